@@ -1,0 +1,42 @@
+PYTHON ?= python3
+BIN := .venv/bin
+SOURCES := cli replay proxy scaler policy
+C_TYPES := $(shell find $(SOURCES) -name '*.pxd')
+HOT := $(C_TYPES) $(wildcard $(C_TYPES:.pxd=.py)) $(shell find $(SOURCES) -name '*.pyx')
+
+.PHONY: build demo test lint format bench clean
+
+build: .venv/compiled
+
+.venv/installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet -c constraints.txt Cython setuptools
+	$(BIN)/pip install --quiet -c constraints.txt --no-build-isolation -e '.[dev]'
+	touch $@ .venv/compiled
+
+.venv/compiled: .venv/installed setup.py $(HOT)
+	$(BIN)/python setup.py --quiet build_ext --inplace
+	touch $@
+
+demo: build
+	$(BIN)/ebbcache demo $(ARGS)
+
+test: lint
+	$(BIN)/pytest $(ARGS)
+
+lint: build
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+format: build
+	$(BIN)/ruff check --fix --quiet .
+	$(BIN)/ruff format .
+
+bench: build
+	$(BIN)/python -m benchmarks.proxy_cpu $(ARGS)
+
+clean:
+	rm -rf .venv build dist *.egg-info
+	find $(SOURCES) -name '*.so' -delete

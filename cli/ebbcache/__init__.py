@@ -1,0 +1,1 @@
+"""The ebbcache command: settings, commands and wiring."""

@@ -1,0 +1,51 @@
+"""What memory and misses cost, and how the policy treats each kind of key."""
+
+from typing import Literal
+
+from pydantic import Field
+
+from ebb_policy.units import GB, HOUR_S, Bytes, Money, Seconds, Section
+
+
+class Prices(Section):
+    billing: Literal["instance", "usage"] = "instance"
+    """`instance` pays for whole instances, full or not. `usage` pays for the bytes stored."""
+    memory_gb_hour: Money = Field(default=0.0306, gt=0)
+    """The price of 10^9 bytes of memory for an hour."""
+    miss: Money = 1.4676e-7
+    """The price of one miss, whatever its size."""
+    miss_per_gb: Money = 0.0
+    """The price of 10^9 bytes fetched after misses."""
+
+    @property
+    def per_byte_second(self) -> float:
+        return self.memory_gb_hour / GB / HOUR_S
+
+
+class KeyClass(Section):
+    name: str = Field(pattern=r"^[A-Za-z0-9_.-]{1,64}$")
+    """The label of this class in metrics."""
+    pattern: str
+    """A glob as in `KEYS`. A key belongs to the first class that matches it."""
+    miss: Money | None = None
+    """Replaces `prices.miss` for these keys."""
+    miss_per_gb: Money | None = None
+    """Replaces `prices.miss_per_gb` for these keys."""
+    keep: bool = False
+    """Never evict these keys by policy."""
+    manage_all: bool = False
+    """Let the policy also evict this class's locks, counters and types other than strings."""
+
+
+class PolicySettings(Section):
+    name: str = "adaptive"
+    """The rule that decides how long a key is worth keeping."""
+    min_ttl: Seconds = 1.0
+    """Nothing is evicted by policy this soon after its last use."""
+    max_ghosts: int = Field(default=20_000_000, ge=1, le=2**31 - 1)
+    """The most keys that the policy tracks. Others are left to the backend's own LRU."""
+
+
+class BaselineSettings(Section):
+    memory: Bytes | None = Field(default=None, gt=0)
+    """The size of the fixed cache that you run today. Unset, it is the pool at its maximum."""

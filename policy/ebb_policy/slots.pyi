@@ -1,0 +1,3 @@
+SLOT_COUNT: int
+
+def key_slot(key: bytes) -> int: ...

@@ -1,0 +1,63 @@
+"""Sizes and durations as people write them, and the base of every settings section."""
+
+import re
+from typing import Annotated
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+
+GB = 10**9
+HOUR_S = 3600.0
+
+_BYTES_PER_UNIT = {
+    "B": 1,
+    **{f"{prefix}B": 1000**power for power, prefix in enumerate("KMGT", 1)},
+    **{f"{prefix}iB": 1024**power for power, prefix in enumerate("KMGT", 1)},
+}
+_SECONDS_PER_UNIT = {"ms": 1e-3, "s": 1.0, "m": 60.0, "min": 60.0, "h": HOUR_S, "d": 24 * HOUR_S}
+_QUANTITY = re.compile(r"\s*((?:\d+\.?\d*|\.\d+)(?:e[+-]?\d{1,2})?)\s*([a-z]*)\s*", re.IGNORECASE)
+
+
+def _parse(value: object, scale_by_unit: dict[str, float], kind: str, example: str) -> float:
+    match = _QUANTITY.fullmatch(str(value))
+    scales = {"": 1.0} | {unit.lower(): scale for unit, scale in scale_by_unit.items()}
+    if match is None or match[2].lower() not in scales:
+        raise ValueError(
+            f"{value!r} is not a {kind}. Write a number with one of "
+            f"{', '.join(scale_by_unit)}, as in {example}"
+        )
+    return float(match[1]) * scales[match[2].lower()]
+
+
+def parse_bytes(value: object) -> int:
+    """Read `512MB` (10^6) or `512MiB` (2^20). A bare number is bytes."""
+    return round(_parse(value, dict(_BYTES_PER_UNIT), "size", "512MB"))
+
+
+def parse_seconds(value: object) -> float:
+    """Read `90s` or `1h`. A bare number is seconds."""
+    return _parse(value, _SECONDS_PER_UNIT, "duration", "1h")
+
+
+def format_bytes(size_bytes: float) -> str:
+    for unit in ("TB", "GB", "MB", "KB"):
+        if size_bytes >= 0.9995 * _BYTES_PER_UNIT[unit]:
+            return f"{size_bytes / _BYTES_PER_UNIT[unit]:.3g} {unit}"
+    return f"{size_bytes:.0f} B"
+
+
+def format_seconds(duration_s: float) -> str:
+    for unit in ("d", "h", "min"):
+        if duration_s >= _SECONDS_PER_UNIT[unit]:
+            return f"{duration_s / _SECONDS_PER_UNIT[unit]:.3g} {unit}"
+    return f"{duration_s:.3g} s"
+
+
+Bytes = Annotated[int, BeforeValidator(parse_bytes)]
+Seconds = Annotated[float, BeforeValidator(parse_seconds)]
+Money = Annotated[float, Field(ge=0, allow_inf_nan=False)]
+
+
+class Section(BaseModel):
+    """A part of the settings. Each field's docstring is its entry in the reference."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, use_attribute_docstrings=True)

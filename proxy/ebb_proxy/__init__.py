@@ -1,0 +1,1 @@
+"""The data path: protocols, routing, backend connections and metrics."""

@@ -1,0 +1,1 @@
+"""Traces: formats, the generator, the simulator and live replay."""

@@ -1,0 +1,31 @@
+"""A run of trace rows as columns: what readers and the generator yield."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from ebb_policy.batch import AccessBatch
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """Rows in time order. A trace is an iterable of chunks."""
+
+    at_s: NDArray[np.float64]
+    keys: pa.BinaryArray
+    size_bytes: NDArray[np.int64]
+
+    def __len__(self) -> int:
+        return len(self.at_s)
+
+    def slice(self, start: int, stop: int) -> "Chunk":
+        return Chunk(self.at_s[start:stop], self.keys[start:stop], self.size_bytes[start:stop])
+
+    def append_to(self, batch: AccessBatch) -> None:
+        if not len(self):
+            return
+        _, offsets, data = self.keys.buffers()
+        key_offsets = np.frombuffer(offsets, np.int32)[self.keys.offset :]
+        batch.extend(self.at_s, key_offsets, np.frombuffer(data, np.uint8), self.size_bytes)

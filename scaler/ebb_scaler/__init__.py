@@ -1,0 +1,1 @@
+"""Turns what the policy learned into evictions, pool sizes and a bill."""

@@ -1,0 +1,15 @@
+"""How much of an instance holds keys. The evictor and the simulator share these marks."""
+
+# An empty server takes about 1 MB, and each connection to it has buffers.
+SERVER_OVERHEAD_BYTES = 1_200_000
+
+# Shares of an instance's memory. Eviction starts at the high mark and stops at the low one.
+# Writes that would pass the full mark wait for it, so that the backend's own LRU stays idle.
+LOW_MARK = 0.94
+HIGH_MARK = 0.96
+FULL_MARK = 0.98
+
+
+def usable_bytes(instance_bytes: int) -> float:
+    """The bytes of keys and values that a busy instance holds on average."""
+    return instance_bytes * (LOW_MARK + HIGH_MARK) / 2 - SERVER_OVERHEAD_BYTES

@@ -1,0 +1,1 @@
+"""Provisioners start and stop the instances of a pool."""

@@ -1,0 +1,54 @@
+"""What the scaler needs from any source of instances."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+
+
+class ProvisionError(Exception):
+    """An instance could not be started, found or stopped. The message is for the operator."""
+
+
+@dataclass(frozen=True)
+class Endpoint:
+    """Where a server listens: a Unix socket if `path` is set, else TCP."""
+
+    host: str = ""
+    port: int = 0
+    path: str = ""
+    tls: bool = False
+    username: str = ""
+    password: str = field(default="", repr=False)
+
+    def __str__(self) -> str:
+        host = f"[{self.host}]" if ":" in self.host else self.host
+        return self.path or f"{host}:{self.port}"
+
+
+@dataclass(frozen=True)
+class Instance:
+    shard: int
+    """Its number in the pool, from 0. The highest number leaves first."""
+    name: str
+    """Shown in logs and metrics, so it holds no secret."""
+    endpoint: Endpoint
+
+
+class Provisioner(ABC):
+    owns_instances: bool = True
+    """False if the servers are the user's: the pool is then fixed, and never reconfigured."""
+
+    @abstractmethod
+    async def open(self) -> list[Instance]:
+        """Get ready, and return the instances that already run, by shard number."""
+
+    @abstractmethod
+    async def start(self, shard: int) -> Instance:
+        """Start an empty instance, and return once it answers. A failure leaves nothing behind."""
+
+    @abstractmethod
+    async def stop(self, instance: Instance) -> None:
+        """Stop an instance. It is no error if it has already gone."""
+
+    @abstractmethod
+    async def close(self) -> None:
+        """Let go of what `open` took. Instances that cannot outlive ebbcache end here."""

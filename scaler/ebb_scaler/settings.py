@@ -1,0 +1,38 @@
+"""What the pool is made of, and the rules for changing its size."""
+
+from typing import Literal, Self
+
+from pydantic import Field, SecretStr, model_validator
+
+from ebb_policy.units import HOUR_S, Bytes, Seconds, Section
+
+
+class PoolSettings(Section):
+    provisioner: str = "local"
+    """Where instances come from: `local` processes, or your own servers with `static`."""
+    addresses: tuple[SecretStr, ...] = ()
+    """For `static`: the `redis://`, `rediss://` or `unix://` URL of each server."""
+    instance_memory: Bytes = Field(default=555_000_000, ge=4_000_000)
+    """The memory of one instance, which is what you pay for."""
+    min_instances: int = Field(default=1, ge=1, le=256)
+    """The pool never shrinks below this."""
+    max_instances: int = Field(default=8, ge=1, le=256)
+    """The pool never grows beyond this."""
+    server_binary: str | None = None
+    """For `local`: a `redis-server` or `valkey-server` to run in place of the bundled one."""
+
+    @model_validator(mode="after")
+    def _check_range(self) -> Self:
+        if self.min_instances > self.max_instances:
+            raise ValueError(
+                f"pool.min_instances is {self.min_instances}, above pool.max_instances "
+                f"({self.max_instances}). Lower the first or raise the second"
+            )
+        return self
+
+
+class ScalerSettings(Section):
+    mode: Literal["auto", "observe"] = "auto"
+    """`observe` routes, learns and reports, but never evicts or resizes."""
+    epoch: Seconds = Field(default=HOUR_S, gt=0)
+    """How often the size of the pool is decided."""
