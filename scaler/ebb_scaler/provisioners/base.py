@@ -3,8 +3,10 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 
+from ebb_policy.errors import UserError
 
-class ProvisionError(Exception):
+
+class ProvisionError(UserError):
     """An instance could not be started, found or stopped. The message is for the operator."""
 
 
