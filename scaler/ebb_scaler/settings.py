@@ -36,3 +36,13 @@ class ScalerSettings(Section):
     """`observe` routes, learns and reports, but never evicts or resizes."""
     epoch: Seconds = Field(default=HOUR_S, gt=0)
     """How often the size of the pool is decided."""
+    max_step: int | None = Field(default=None, ge=1)
+    """The most instances that one decision adds or removes. Unset, there is no limit."""
+    hysteresis: float = Field(default=0.1, ge=0, le=256)
+    """How far, in instances, demand must fall below the point of growth before the pool shrinks."""
+    requests_per_instance: float | None = Field(default=None, gt=0, allow_inf_nan=False)
+    """The requests a second that one instance can serve. The pool stays large enough for them."""
+    lead_time: Seconds = 0.0
+    """How long a new instance takes to start. Rising demand is projected this far ahead."""
+    paid_period: Seconds = 0.0
+    """The unit of time that an instance is billed in. It is kept while that is paid for."""

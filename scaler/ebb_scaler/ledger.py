@@ -1,0 +1,64 @@
+"""The running bill: memory, the policy's own ghost table, and misses."""
+
+from typing import Protocol
+
+from ebb_policy.settings import Prices
+
+
+class Meter(Protocol):
+    """The running totals of a virtual cache."""
+
+    @property
+    def stored_byte_seconds(self) -> float: ...
+    @property
+    def ghost_byte_seconds(self) -> float: ...
+    @property
+    def miss_cost(self) -> float: ...
+
+
+class Ledger:
+    def __init__(self, prices: Prices, instance_bytes: int) -> None:
+        self._prices = prices
+        self._instance_bytes = instance_bytes
+        self._billed_to_s: float | None = None
+        self._stored_byte_seconds = 0.0
+        self._billed_byte_seconds = 0.0
+        self.elapsed_s = 0.0
+        self.instance_seconds = 0.0
+        self.ghost_cost = 0.0
+        self.miss_cost = 0.0
+
+    @property
+    def memory_cost(self) -> float:
+        """Rent, the ghost table's included."""
+        return self._billed_byte_seconds * self._prices.per_byte_second + self.ghost_cost
+
+    @property
+    def total_cost(self) -> float:
+        return self.memory_cost + self.miss_cost
+
+    def accrue(
+        self,
+        now_s: float,
+        instances: int,
+        cache: Meter,
+        size_factor: float = 1,
+        unmanaged_bytes: float = 0,
+    ) -> None:
+        """Bill the time since the last call, during which `instances` ran.
+
+        The first call sets the origin. A clock that steps back bills nothing twice.
+        """
+        since_s = now_s if self._billed_to_s is None else self._billed_to_s
+        self._billed_to_s = max(now_s, since_s)
+        span_s = self._billed_to_s - since_s
+        self.elapsed_s += span_s
+        self.instance_seconds += instances * span_s
+        if self._prices.billing == "instance":
+            self._billed_byte_seconds = self.instance_seconds * self._instance_bytes
+        else:
+            stored = cache.stored_byte_seconds - self._stored_byte_seconds
+            self._billed_byte_seconds += stored * size_factor + unmanaged_bytes * span_s
+        self._stored_byte_seconds = cache.stored_byte_seconds
+        self.ghost_cost = cache.ghost_byte_seconds * self._prices.per_byte_second
+        self.miss_cost = cache.miss_cost
