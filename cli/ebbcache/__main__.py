@@ -1,0 +1,5 @@
+"""`python -m ebbcache`."""
+
+from ebbcache.main import main
+
+main()

@@ -1,0 +1,18 @@
+"""`ebbcache check-config`."""
+
+from ebbcache.options import ConfigFile, Overrides
+
+
+def check_config(config: ConfigFile = None, overrides: Overrides = None) -> None:
+    """Check the settings, and print those in effect as YAML. Starts and contacts nothing."""
+    import yaml
+
+    from ebb_scaler.provisioners.registry import make_provisioner
+    from ebbcache.config import load_settings
+    from ebbcache.config_display import plain
+
+    settings = load_settings(config, overrides)
+    # A provisioner checks what it needs as it is made, and takes nothing until it is opened.
+    make_provisioner(settings.pool, settings.state_dir)
+    print("# The settings are valid. These are in effect:")
+    print(yaml.safe_dump(plain(settings), sort_keys=False, allow_unicode=True), end="")

@@ -1,0 +1,46 @@
+"""The `ebbcache` command. A command imports heavy modules inside its function, to start fast."""
+
+import sys
+from typing import Annotated
+
+import typer
+
+from ebb_policy.errors import UserError
+from ebbcache.commands.check_config import check_config
+
+app = typer.Typer(
+    help="A Redis proxy that minimises what a cache costs: memory plus misses.",
+    no_args_is_help=True,
+    add_completion=False,
+    # A traceback that shows local variables would show passwords.
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+app.command("check-config")(check_config)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"ebbcache {version('ebbcache')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Take the flags that come before a command."""
+
+
+def main() -> None:
+    try:
+        app(prog_name="ebbcache")
+    except UserError as error:
+        print(f"ebbcache: {error}", file=sys.stderr)
+        sys.exit(1)
