@@ -1,16 +1,25 @@
 """What the pool is made of, and the rules for changing its size."""
 
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
-from pydantic import Field, SecretStr, model_validator
+from pydantic import AfterValidator, Field, SecretStr, model_validator
 
 from ebb_policy.units import HOUR_S, Bytes, Seconds, Section
+from ebb_scaler.provisioners.urls import parse_url, parse_urls
+
+
+def _checked_url(url: SecretStr) -> SecretStr:
+    parse_url(url.get_secret_value())
+    return url
+
+
+ServerUrl = Annotated[SecretStr, AfterValidator(_checked_url)]
 
 
 class PoolSettings(Section):
     provisioner: str = "local"
     """Where instances come from: `local` processes, or your own servers with `static`."""
-    addresses: tuple[SecretStr, ...] = ()
+    addresses: tuple[ServerUrl, ...] = ()
     """For `static`: the `redis://`, `rediss://` or `unix://` URL of each server."""
     instance_memory: Bytes = Field(default=555_000_000, ge=4_000_000)
     """The memory of one instance, which is what you pay for."""
@@ -28,6 +37,19 @@ class PoolSettings(Section):
                 f"pool.min_instances is {self.min_instances}, above pool.max_instances "
                 f"({self.max_instances}). Lower the first or raise the second"
             )
+        return self
+
+    @model_validator(mode="after")
+    def _check_addresses(self) -> Self:
+        if self.provisioner == "static" and not 1 <= len(self.addresses) <= 256:
+            raise ValueError(
+                "pool.provisioner is static, so pool.addresses must list from 1 to 256 servers, "
+                "as in [redis://127.0.0.1:6379]"
+            )
+        try:
+            parse_urls(url.get_secret_value() for url in self.addresses)
+        except ValueError as error:
+            raise ValueError(f"pool.addresses: {error}") from None
         return self
 
 
