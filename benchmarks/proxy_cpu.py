@@ -1,0 +1,188 @@
+"""What a request costs through ebbcache, through twemproxy and with no proxy.
+
+Both proxies front the same two servers over loopback TCP. The direct leg talks to the first
+server alone. Each leg reads its own keys, picked at random, and a run that misses is refused.
+Legs take turns within a round, and ratios are taken within a round, so drift cancels.
+Linux only: CPU time and memory come from /proc.
+"""
+
+import argparse
+import csv
+import os
+import platform
+import re
+import subprocess
+import sys
+from collections.abc import Sequence
+from contextlib import closing
+from dataclasses import dataclass
+from pathlib import Path
+from statistics import median
+
+from benchmarks.proxy_rig import HOST, Rig, Server, find_program
+from ebb_policy.errors import UserError
+from ebb_scaler.provisioners.lifeline import Lifeline
+
+CONNECTIONS = 50
+MIN_HIT_RATIO = 0.99
+LEGS = ("ebbcache", "twemproxy", "direct")
+
+
+@dataclass(frozen=True)
+class Case:
+    title: str
+    value_bytes: int = 100
+    keyspace: int = 100_000
+    pipeline: int = 1
+    keys_per_request: int = 1
+
+
+CASES = {
+    "pipeline": Case("GET, 100 B, pipeline 16", pipeline=16),
+    "small": Case("GET, 100 B, no pipeline"),
+    "large": Case("GET, 16 KB, no pipeline", value_bytes=16_000, keyspace=4_000),
+    "mget": Case("MGET of 20 keys, 100 B, no pipeline", keys_per_request=20),
+}
+
+# Each figure of a run, with its format. The direct leg has no proxy, so no CPU or memory.
+FIGURES = {
+    "requests/s": ",.0f",
+    "CPU us/request": ".2f",
+    "p50 ms": ".2f",
+    "p99 ms": ".2f",
+    "RSS MB": ".1f",
+}
+Run = dict[str, float]
+
+
+def measure(rig: Rig, server: Server, case: Case, prefix: str, requests: int) -> Run:
+    requests = max(1, requests // (CONNECTIONS * case.pipeline)) * CONNECTIONS * case.pipeline
+    command = rig.pinned(
+        rig.client_core,
+        *(find_program("redis-benchmark"), "-h", HOST, "-p", server.port, "--csv"),
+        *("-c", CONNECTIONS, "-P", case.pipeline, "-r", case.keyspace, "-n", requests),
+        "GET" if case.keys_per_request == 1 else "MGET",
+        *[f"{prefix}__rand_int__"] * case.keys_per_request,
+    )
+    hits_before, _ = rig.hits_and_misses()
+    cpu_before_s = server.cpu_s()
+    done = subprocess.run(command, capture_output=True, text=True, timeout=600)
+    cpu_s = server.cpu_s() - cpu_before_s
+    rows = list(csv.DictReader(done.stdout.splitlines()))
+    if done.returncode or not rows or "p99_latency_ms" not in rows[-1]:
+        raise UserError(f"redis-benchmark (6.2 or later) failed:\n{done.stdout}{done.stderr}")
+    hit_ratio = (rig.hits_and_misses()[0] - hits_before) / (requests * case.keys_per_request)
+    if hit_ratio < MIN_HIT_RATIO:
+        raise UserError(f"Only {hit_ratio:.1%} of reads hit, so this run measures something else.")
+    run = {
+        "requests/s": float(rows[-1]["rps"]),
+        "p50 ms": float(rows[-1]["p50_latency_ms"]),
+        "p99 ms": float(rows[-1]["p99_latency_ms"]),
+    }
+    if server not in rig.backends:
+        run |= {"CPU us/request": 1e6 * cpu_s / requests, "RSS MB": server.rss_bytes() / 1e6}
+    return run
+
+
+def run_case(
+    rig: Rig, legs: dict[str, Server], case: Case, rounds: int, run_s: float
+) -> dict[str, list[Run]]:
+    prefixes = {name: f"{index}:{case.value_bytes}:item:" for index, name in enumerate(legs)}
+    requests = {}
+    for name, server in legs.items():
+        keys = [f"{prefixes[name]}{number:012d}" for number in range(case.keyspace)]
+        server.fill(keys, b"x" * case.value_bytes)
+        warm_up = measure(rig, server, case, prefixes[name], 5_000 * case.pipeline)
+        requests[name] = round(warm_up["requests/s"] * run_s)
+    runs: dict[str, list[Run]] = {name: [] for name in legs}
+    order = list(legs)
+    for _ in range(rounds):
+        for name in order:
+            runs[name].append(measure(rig, legs[name], case, prefixes[name], requests[name]))
+        order.append(order.pop(0))
+    return runs
+
+
+def _cell(values: Sequence[float], form: str) -> str:
+    if not values:
+        return "-"
+    middle = median(values)
+    spread = (max(values) - min(values)) / 2 / middle if middle else 0
+    return f"{middle:{form}} ±{spread:.0%}"
+
+
+def table(runs: dict[str, list[Run]]) -> str:
+    """Markdown, so that it can be pasted into the docs."""
+    rows = [["", *FIGURES]]
+    for name, leg in runs.items():
+        cells = (_cell([run[of] for run in leg if of in run], form) for of, form in FIGURES.items())
+        rows.append([name, *cells])
+    for other in ("twemproxy", "variant"):
+        if "ebbcache" in runs and other in runs:
+            pairs = list(zip(runs["ebbcache"], runs[other], strict=True))
+            ratios = ([ours[of] / its[of] for ours, its in pairs if its[of]] for of in FIGURES)
+            rows.append([f"ebbcache / {other}", *(_cell(each, ".2f") for each in ratios)])
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    rows.insert(1, ["-" * width for width in widths])
+    return "\n".join(f"| {' | '.join(map(str.rjust, row, widths))} |" for row in rows)
+
+
+def describe(rig: Rig) -> str:
+    commit = subprocess.getoutput("git describe --always --dirty 2>/dev/null") or "unknown"
+    model = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
+    return (
+        f"Commit {commit}, Python {platform.python_version()}, {rig.backend_version()}\n"
+        f"{model[1] if model else platform.machine()}, {len(os.sched_getaffinity(0))} cores, "
+        f"Linux {platform.release()}, load {os.getloadavg()[0]:.1f} at the start\n"
+        f"Cores: proxy {rig.proxy_core}, client {rig.client_core}, backends {rig.backend_cores}"
+    )
+
+
+def _arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(prog="make bench ARGS=...", description=__doc__)
+    parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
+    parser.add_argument("--legs", nargs="+", choices=LEGS, default=list(LEGS))
+    parser.add_argument("--rounds", type=int, default=7)
+    parser.add_argument("--seconds", type=float, default=1.5, help="the length of one run")
+    setting = {"action": "append", "default": [], "metavar": "KEY=VALUE"}
+    parser.add_argument("--set", help="a setting for ebbcache", **setting)
+    parser.add_argument("--variant", help="also run an ebbcache with this setting", **setting)
+    arguments = parser.parse_args()
+    if arguments.rounds < 1 or not 0 < arguments.seconds <= 120:
+        parser.error("--rounds must be at least 1, and --seconds above 0 and at most 120")
+    return arguments
+
+
+def _start_legs(rig: Rig, arguments: argparse.Namespace) -> dict[str, Server]:
+    starters = {
+        "ebbcache": lambda: rig.ebbcache(arguments.set),
+        "twemproxy": rig.twemproxy,
+        "direct": lambda: rig.backends[0],
+    }
+    legs = {name: start() for name, start in starters.items() if name in arguments.legs}
+    if arguments.variant:
+        legs["variant"] = rig.ebbcache(arguments.set + arguments.variant)
+    return legs
+
+
+def main() -> None:
+    arguments = _arguments()
+    if sys.platform != "linux":
+        raise UserError("This benchmark reads /proc, so it needs Linux.")
+    for index, case in enumerate(CASES[name] for name in arguments.cases):
+        # New processes for each case, so that none inherits the keys or buffers of another.
+        with closing(Lifeline()) as lifeline:
+            rig = Rig(lifeline)
+            legs = _start_legs(rig, arguments)
+            if index == 0:
+                print(describe(rig))
+                print(f"{CONNECTIONS} connections. Median of {arguments.rounds} ± half the range.")
+            print(f"\n{case.title}, {case.keyspace:,} keys\n", flush=True)
+            print(table(run_case(rig, legs, case, arguments.rounds, arguments.seconds)), flush=True)
+
+
+if __name__ == "__main__":
+    try:
+        main()
+    except UserError as error:
+        sys.exit(str(error))

@@ -1,0 +1,138 @@
+"""Two backends, the proxies in front of them, and the readings taken from each process."""
+
+import os
+import shutil
+import socket
+import sys
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import redis
+import yaml
+
+from ebb_policy.errors import UserError
+from ebb_scaler.provisioners.lifeline import Lifeline
+from ebb_scaler.provisioners.local import find_server
+
+HOST = "127.0.0.1"
+_START_TIMEOUT_S = 20
+_PACKAGE_BY_PROGRAM = {
+    "nutcracker": "nutcracker",
+    "redis-benchmark": "redis-tools",
+    "taskset": "util-linux",
+}
+
+
+def find_program(name: str) -> str:
+    # Debian puts nutcracker in /usr/sbin, which is not on a user's PATH.
+    if found := shutil.which(name) or shutil.which(name, path="/usr/sbin:/usr/local/sbin"):
+        return found
+    raise UserError(f"{name} is missing. On Debian: apt-get install {_PACKAGE_BY_PROGRAM[name]}")
+
+
+def _free_port() -> int:
+    with socket.socket() as probe:
+        probe.bind((HOST, 0))
+        return int(probe.getsockname()[1])
+
+
+@dataclass(frozen=True)
+class Server:
+    port: int
+    pid: int
+
+    def cpu_s(self) -> float:
+        """User and system time, of all its threads."""
+        fields = Path(f"/proc/{self.pid}/stat").read_text().rpartition(")")[2].split()
+        return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+
+    def rss_bytes(self) -> int:
+        pages = int(Path(f"/proc/{self.pid}/statm").read_text().split()[1])
+        return pages * os.sysconf("SC_PAGE_SIZE")
+
+    def fill(self, keys: Sequence[str], value: bytes) -> None:
+        """Written by hand because twemproxy closes on the handshake of a client library."""
+        per_batch = 50  # a deeper pipeline would grow the proxy's buffers, and so its RSS
+        with (
+            socket.create_connection((HOST, self.port), 30) as link,
+            link.makefile("rb") as replies,
+        ):
+            for start in range(0, len(keys), per_batch):
+                batch = [key.encode() for key in keys[start : start + per_batch]]
+                frame = b"*3\r\n$3\r\nSET\r\n$%d\r\n%b\r\n$%d\r\n%b\r\n"
+                link.sendall(b"".join(frame % (len(key), key, len(value), value) for key in batch))
+                for _ in batch:
+                    if (reply := replies.readline()) != b"+OK\r\n":
+                        raise UserError(f"SET on port {self.port} was answered with {reply!r}")
+
+
+class Rig:
+    """A proxy has a core to itself. The client and the backends get one each if there are four."""
+
+    def __init__(self, lifeline: Lifeline) -> None:
+        self._lifeline = lifeline
+        *others, self.proxy_core = sorted(os.sched_getaffinity(0))
+        others = others or [self.proxy_core]
+        self.client_core = others[0]
+        self.backend_cores = [others[-1], others[-2 if len(others) > 2 else -1]]
+        self.backends = [self._backend(core) for core in self.backend_cores]
+        self._controls = [redis.Redis(HOST, each.port) for each in self.backends]
+
+    def pinned(self, core: int, *command: object) -> list[str]:
+        return [find_program("taskset"), "-c", str(core), *map(str, command)]
+
+    def hits_and_misses(self) -> tuple[int, int]:
+        stats = [control.info("stats") for control in self._controls]
+        hits, misses = (sum(each[f"keyspace_{of}"] for each in stats) for of in ("hits", "misses"))
+        return hits, misses
+
+    def backend_version(self) -> str:
+        return f"Valkey {self._controls[0].info('server')['valkey_version']}"
+
+    def twemproxy(self) -> Server:
+        port = _free_port()
+        pool = {
+            "listen": f"{HOST}:{port}",
+            "redis": True,
+            "hash": "fnv1a_64",
+            "distribution": "ketama",
+            "preconnect": True,
+            "servers": [f"{HOST}:{each.port}:1" for each in self.backends],
+        }
+        config = self._lifeline.folder / "twemproxy.yml"
+        config.write_text(yaml.safe_dump({"bench": pool}))
+        stats = ["-a", HOST, "-s", _free_port()]
+        return self._start(port, self.proxy_core, find_program("nutcracker"), "-c", config, *stats)
+
+    def ebbcache(self, overrides: Sequence[str]) -> Server:
+        port = _free_port()
+        settings = [
+            f"listen.redis={HOST}:{port}",
+            f"listen.http={HOST}:{_free_port()}",
+            "listen.memcached=null",
+            f"state_dir={self._lifeline.folder / f'state-{port}'}",
+            "pool.provisioner=static",
+            f"pool.addresses={[f'redis://{HOST}:{each.port}' for each in self.backends]}",
+            "pool.instance_memory=2GB",  # room for every key, so that all reads hit
+            *overrides,
+        ]
+        flags = [word for setting in settings for word in ("--set", setting)]
+        return self._start(port, self.proxy_core, sys.executable, "-m", "ebbcache", "serve", *flags)
+
+    def _backend(self, core: int) -> Server:
+        port = _free_port()
+        options = ["--bind", HOST, "--port", port, "--save", ""]
+        return self._start(port, core, find_server(None), *options)
+
+    def _start(self, port: int, core: int, *command: object) -> Server:
+        output = self._lifeline.folder / f"{port}.log"
+        process = self._lifeline.spawn(self.pinned(core, *command), output)
+        deadline_s = time.monotonic() + _START_TIMEOUT_S
+        while process.poll() is None and time.monotonic() < deadline_s:
+            with socket.socket() as probe:
+                if probe.connect_ex((HOST, port)) == 0:
+                    return Server(port, process.pid)
+            time.sleep(0.02)
+        raise UserError(f"{command[0]} did not start:\n{output.read_text(errors='replace')}")
