@@ -4,7 +4,7 @@ SOURCES := cli replay proxy scaler policy
 C_TYPES := $(shell find $(SOURCES) -name '*.pxd')
 HOT := $(C_TYPES) $(wildcard $(C_TYPES:.pxd=.py)) $(shell find $(SOURCES) -name '*.pyx')
 
-.PHONY: build demo test lint format bench clean
+.PHONY: build demo test lint format bench docs clean
 
 build: .venv/compiled
 
@@ -36,6 +36,9 @@ format: build
 
 bench: build
 	$(BIN)/python -m benchmarks.proxy_cpu $(ARGS)
+
+docs: build
+	set -e; for page in $(basename $(notdir $(wildcard tools/*_page.py))); do $(BIN)/python -m tools.$$page; done
 
 clean:
 	rm -rf .venv build dist *.egg-info

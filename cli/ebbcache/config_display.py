@@ -39,6 +39,8 @@ def plain(value: Any, quantity: str | None = None) -> Any:
         return str(value)
     if isinstance(value, str) and "://" in value:
         return without_credentials(value)
+    if quantity and value == 0:
+        return 0
     if quantity and value:
         for unit, scale in _EXACT_UNITS[quantity].items():
             if value % scale == 0:
