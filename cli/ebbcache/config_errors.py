@@ -80,7 +80,7 @@ def explain(error: ErrorDetails) -> str:
         return "has no value. Give it one, or leave it out."
     if kind == "literal_error" and not isinstance(value, dict | list):
         return not_a_choice(value, choices_of(annotation))
-    message = error["msg"].removeprefix("Value error, ").removeprefix("Input ")
+    message = re.sub(r"^(Value error,|Input|String) ", "", error["msg"])
     secret = SecretStr in alternatives(annotation)
     shown = "the value" if secret else repr(value)
     if isinstance(value, str) and not secret:

@@ -10,6 +10,9 @@ from ebbcache.config_errors import ConfigError
 
 MAX_FILE_BYTES = 2**20
 
+# Before any quote or comment, these look like spaces but become part of a name or a value.
+_FALSE_SPACE = re.compile(r"""[^'"#]*[\u00a0\u200b\u202f\u3000\ufeff]""")
+
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _ENCODING_BY_MARK = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -34,7 +37,14 @@ def read_text(path: Path) -> str:
         line = data.count(b"\n", 0, error.start) + 1
         raise ConfigError(f"{path}:{line}: this is not UTF-8. Save the file as UTF-8.") from None
     # YAML refuses tabs even at the end of a line, where they mean nothing.
-    return re.sub(r"[ \t]*(\r\n|\r|\n|\Z)", "\n", text)
+    lines = [line.rstrip(" \t") for line in re.split(r"\r\n?|\n", text)]
+    for number, line in enumerate(lines, 1):
+        if _FALSE_SPACE.match(line):
+            raise ConfigError(
+                f"{path}:{number}: a no-break or zero-width space, as pasted from a web page. "
+                "Type a plain space, or put the value in quotes."
+            )
+    return "\n".join(lines)
 
 
 def compose(text: str, source: str, *, with_lines: bool) -> yaml.Node | None:

@@ -143,6 +143,7 @@ def test_anchors_and_merges():
         ("clock: " + "[" * 1000, "1: not valid YAML", "too deeply"),
         ("clock: wall".encode("utf-16-le"), "1: not valid YAML", "UTF-8"),
         (b"\n# caf\xe9", "2:", "UTF-8"),
+        ("pool:\n\u00a0 max_instances: 3", "2:", "no-break"),
         ("- clock", "1:", "`name: value` pairs"),
         ("&a {<<: *a}", "1:", "no such setting"),
     ],
