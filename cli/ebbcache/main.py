@@ -7,6 +7,8 @@ import typer
 
 from ebb_policy.errors import UserError
 from ebbcache.commands.check_config import check_config
+from ebbcache.commands.replay import replay
+from ebbcache.commands.trace import trace
 
 app = typer.Typer(
     help="A Redis proxy that minimises what a cache costs: memory plus misses.",
@@ -18,6 +20,8 @@ app = typer.Typer(
 )
 
 app.command("check-config")(check_config)
+app.command("replay")(replay)
+app.add_typer(trace, name="trace")
 
 
 def _print_version(asked: bool) -> None:

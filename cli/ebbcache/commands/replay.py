@@ -1,0 +1,67 @@
+"""`ebbcache replay`: send a trace to a running cache and price the result."""
+
+import json
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ebbcache.options import ConfigFile, Overrides
+from ebbcache.quantities import duration_option, size_option
+
+
+def replay(
+    trace: Annotated[Path, typer.Argument(metavar="TRACE", help="A trace file.")],
+    address: Annotated[
+        str | None,
+        typer.Option(
+            metavar="URL",
+            envvar="EBB_REPLAY_ADDRESS",
+            help="HOST:PORT, or a redis://, rediss:// or unix:// URL. Default: listen.redis.",
+        ),
+    ] = None,
+    speed: Annotated[
+        float | None,
+        typer.Option(help="Seconds of trace per second. Default: as fast as possible."),
+    ] = None,
+    size_scale: Annotated[
+        float, typer.Option(help="Multiply every size by this. Prices apply to the scaled bytes.")
+    ] = 1.0,
+    clock_step: Annotated[
+        str,
+        typer.Option(metavar="DURATION", help="How far a replay clock may lag behind the trace."),
+    ] = "10s",
+    memory: Annotated[
+        str | None,
+        typer.Option(metavar="SIZE", help="The memory a plain Redis costs. Default: maxmemory."),
+    ] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print the result as JSON.")] = False,
+    config: ConfigFile = None,
+    overrides: Overrides = None,
+) -> None:
+    """Replay a trace against ebbcache or Redis: GET, and SET on a miss. Print what it cost."""
+    from ebb_replay.live import run
+    from ebb_replay.live.connection import ReplayError, parse_endpoint
+    from ebb_replay.traces import open_trace
+    from ebbcache.config import load_settings
+    from ebbcache.replay_display import plain_console, print_outcome, watch
+
+    settings = load_settings(config, overrides)
+    address = address or settings.listen.redis
+    if address is None:
+        raise ReplayError("listen.redis is off, so give the cache's address with --address")
+    options = run.Options(
+        speed=speed,
+        size_scale=size_scale,
+        clock_step_s=duration_option("--clock-step", clock_step),
+        prices=settings.prices,
+        memory_bytes=None if memory is None else size_option("--memory", memory),
+    )
+    endpoint = parse_endpoint(address)
+    with watch(plain_console(stderr=True)) as show:
+        outcome = run.replay(open_trace(trace), endpoint, options, show)
+    if as_json:
+        print(json.dumps(asdict(outcome) | {"prices": outcome.prices.model_dump()}))
+    else:
+        print_outcome(plain_console(), outcome)

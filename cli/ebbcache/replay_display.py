@@ -1,0 +1,143 @@
+"""How a live replay looks in a terminal and in a pipe."""
+
+from bisect import bisect_right
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from rich import box
+from rich import progress as bars
+from rich.console import Console
+from rich.table import Table
+
+from ebb_policy.units import format_bytes, format_seconds
+from ebb_replay.live.run import Outcome, Progress
+
+_CHART_COLUMNS = 60
+_CHART_ROWS = 8
+
+
+def plain_console(*, stderr: bool = False) -> Console:
+    """A console that prints text as it is given."""
+    return Console(stderr=stderr, markup=False, highlight=False, emoji=False)
+
+
+def _trace_time(elapsed_s: float) -> str:
+    hours, minutes = divmod(int(elapsed_s // 60), 60)
+    return f"{hours // 24}d {hours % 24:02}:{minutes:02}"
+
+
+@contextmanager
+def watch(console: Console) -> Iterator[Callable[[Progress], None]]:
+    """Print each resize. Beneath, show a bar on a terminal, and elsewhere a line every tenth."""
+    bar = bars.Progress(
+        bars.BarColumn(bar_width=20),
+        bars.TaskProgressColumn(),
+        bars.TextColumn("{task.description}", markup=False),
+        bars.TimeRemainingColumn(),
+        console=console,
+        transient=True,
+        refresh_per_second=4,
+        disable=not console.is_interactive,
+    )
+    task = bar.add_task("", total=None)
+    instances = tenths = 0
+
+    def show(progress: Progress) -> None:
+        nonlocal instances, tenths
+        now = progress.sample
+        at = _trace_time(now.elapsed_s)
+        if instances and now.instances != instances:
+            verb = "grows" if now.instances > instances else "shrinks"
+            change = f"pool {verb:7} {instances} -> {now.instances}"
+            console.print(f"{at}  {change}  {_block(console) * min(now.instances, 40)}")
+        instances = now.instances
+        state = f"hits {1 - now.misses / now.requests:.1%}, memory {format_bytes(now.billed_bytes)}"
+        if console.is_interactive:
+            total = progress.total_requests
+            bar.update(task, completed=now.requests, total=total, description=f"{at}  {state}")
+        elif (done := 10 * now.requests // progress.total_requests) > tenths:
+            tenths = done
+            console.print(f"{at}  {done / 10:.0%} replayed, {state}")
+
+    with bar:
+        yield show
+
+
+def _block(console: Console) -> str:
+    return "#" if console.options.ascii_only else "█"
+
+
+def print_pool(console: Console, outcome: Outcome) -> None:
+    """Chart the memory paid for over time, unless it never changed."""
+    pool = outcome.pool
+    if len({sample.billed_bytes for sample in pool}) == 1:
+        return
+    times_s = [sample.elapsed_s for sample in pool]
+    columns = [
+        pool[bisect_right(times_s, (column + 0.5) / _CHART_COLUMNS * outcome.trace_s) - 1]
+        for column in range(_CHART_COLUMNS)
+    ]
+    top_bytes = max(sample.billed_bytes for sample in pool)
+    by_instance = outcome.prices.billing == "instance"
+    rows = min(max(s.instances for s in pool), _CHART_ROWS) if by_instance else _CHART_ROWS
+    console.print("\nPool size over time" if by_instance else "\nMemory in use over time")
+    for row in range(rows, 0, -1):
+        filled = (sample.billed_bytes >= (row - 0.5) / rows * top_bytes for sample in columns)
+        cells = "".join(_block(console) if full else " " for full in filled)
+        console.print(f"{format_bytes(row / rows * top_bytes):>9} |{cells.rstrip()}")
+    console.print(f"{'':9}  0{format_seconds(outcome.trace_s):>{_CHART_COLUMNS - 1}}")
+
+
+def cost_table(*headings: str) -> Table:
+    table = Table(headings[0], box=box.SIMPLE_HEAD)
+    for heading in headings[1:]:
+        table.add_column(heading, justify="right")
+    return table
+
+
+def money(amount: float) -> str:
+    return f"${amount:,.4f}" if amount >= 0.01 or amount == 0 else f"${amount:.3g}"
+
+
+def print_outcome(console: Console, outcome: Outcome) -> None:
+    prices = outcome.prices
+    print_pool(console, outcome)
+    console.print(
+        f"\n{outcome.requests:,} requests over {format_seconds(outcome.trace_s)}, replayed in "
+        f"{format_seconds(outcome.wall_s)}. {outcome.hits / outcome.requests:.1%} were hits."
+    )
+    table = cost_table("Item", "Quantity", "Cost")
+    quantity = f"{outcome.gb_hours:,.4g} GB-hours"
+    if prices.billing == "instance":
+        quantity = f"{outcome.instance_hours:,.1f} instance-hours, {quantity}"
+    table.add_row("Memory", quantity, money(outcome.memory_cost - outcome.ghost_cost))
+    if outcome.ghost_cost:
+        table.add_row("Policy's own memory", "", money(outcome.ghost_cost))
+    missed = f"{outcome.misses:,}, fetching {format_bytes(outcome.missed_bytes)}"
+    table.add_row("Misses", missed, money(outcome.miss_cost))
+    table.add_row("Total", "", money(outcome.total_cost), style="bold")
+    console.print(table)
+    for note in _notes(outcome):
+        console.print(note)
+
+
+def _notes(outcome: Outcome) -> Iterator[str]:
+    prices, scale = outcome.prices, outcome.size_scale
+    yield (
+        f"Prices: ${prices.memory_gb_hour:g} a GB-hour ({prices.billing} billing), "
+        f"${prices.miss:g} a miss, ${prices.miss_per_gb:g} a GB fetched."
+    )
+    if scale != 1:
+        yield (
+            f"Sizes were multiplied by {scale:g}, and prices apply to the scaled bytes. "
+            f"That stands for the full-size trace at ${prices.memory_gb_hour * scale:g} a GB-hour "
+            f"and ${prices.miss_per_gb * scale:g} a GB fetched."
+        )
+    compressed = not 0.9 < outcome.trace_s / outcome.wall_s < 1.1
+    if outcome.server == "ebbcache" and not outcome.follows_trace_time and compressed:
+        yield (
+            "The server runs on the wall clock, so its policy did not see the trace's timing. "
+            "Start it with --set clock=replay, or replay with --speed 1."
+        )
+    if outcome.refused_fills:
+        yield f"The server was out of memory for {outcome.refused_fills:,} writes."

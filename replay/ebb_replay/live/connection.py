@@ -1,0 +1,176 @@
+"""A blocking Redis connection that discards values unread.
+
+A replay moves tens of gigabytes that it never looks at. A general client would copy each value
+several times, and the replay would measure the client.
+"""
+
+import socket
+import ssl
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from urllib.parse import unquote, urlsplit
+
+from ebb_policy.errors import UserError
+from ebb_scaler.provisioners import base
+
+TIMEOUT_S = 120.0
+MAX_VALUE_BYTES = 512 * 2**20
+
+_MAX_LINE_BYTES = 4096
+_MAX_TEXT_BYTES = 2**24
+_PIECE_BYTES = 2**18
+_FILLER = memoryview(b"x" * _PIECE_BYTES)
+
+
+class ReplayError(UserError):
+    """The replay cannot go on."""
+
+
+class RefusedError(ReplayError):
+    """The server answered with an error."""
+
+
+@dataclass(frozen=True)
+class Endpoint(base.Endpoint):
+    db: int = 0
+
+
+def parse_endpoint(text: str) -> Endpoint:
+    # The text may hold a password, so neither it nor the parser's complaint is repeated.
+    invalid = ReplayError(
+        "the address is not valid. Write HOST:PORT, redis://[USER:PASSWORD@]HOST:PORT[/DB], "
+        "rediss://... or unix:///PATH, and percent-encode any of @/?# in a password"
+    )
+    if text.startswith("/"):
+        return Endpoint(path=text)
+    try:
+        url = urlsplit(text if "://" in text or text.startswith("unix:") else f"redis://{text}")
+        username, password = unquote(url.username or ""), unquote(url.password or "")
+        if url.query or url.fragment or "@" in url.path:
+            raise invalid
+        if url.scheme == "unix" and url.path and not url.hostname:
+            return Endpoint(path=unquote(url.path), username=username, password=password)
+        if url.scheme not in ("redis", "rediss") or not url.hostname:
+            raise invalid
+        db = int(url.path.removeprefix("/") or 0)
+        tls = url.scheme == "rediss"
+        return Endpoint(url.hostname, url.port or 6379, "", tls, username, password, db)
+    except ValueError:
+        raise invalid from None
+
+
+def _connect(endpoint: Endpoint) -> socket.socket:
+    if endpoint.path:
+        unix = socket.socket(socket.AF_UNIX)
+        unix.settimeout(TIMEOUT_S)
+        try:
+            unix.connect(endpoint.path)
+        except OSError:
+            unix.close()
+            raise
+        return unix
+    tcp = socket.create_connection((endpoint.host, endpoint.port), TIMEOUT_S)
+    tcp.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    if endpoint.tls:
+        return ssl.create_default_context().wrap_socket(tcp, server_hostname=endpoint.host)
+    return tcp
+
+
+class RedisConnection:
+    def __init__(self, endpoint: Endpoint) -> None:
+        self.endpoint = endpoint
+        self.refused_fills = 0
+        self._scratch = memoryview(bytearray(_PIECE_BYTES))
+        with self._network():
+            self._socket = _connect(endpoint)
+        self._replies = self._socket.makefile("rb", 2**16)
+        try:
+            if endpoint.password:
+                self.call("AUTH", *filter(None, (endpoint.username, endpoint.password)))
+            if endpoint.db:
+                self.call("SELECT", str(endpoint.db))
+            self.call("PING")
+        except ReplayError:
+            self.close()
+            raise
+
+    def close(self) -> None:
+        self._replies.close()
+        self._socket.close()
+
+    def call(self, *words: str) -> str:
+        """Run one command whose reply is text."""
+        parts = [b"$%d\r\n%b\r\n" % (len(word), word) for word in map(str.encode, words)]
+        with self._network():
+            self._socket.sendall(b"*%d\r\n%b" % (len(parts), b"".join(parts)))
+            line = self._line()
+            if line.startswith(b"+"):
+                return line[1:-2].decode(errors="replace")
+            length = self._bulk_length(line, words[0], _MAX_TEXT_BYTES)
+            return self._replies.read(length + 2)[:-2].decode(errors="replace")
+
+    def exchange(self, fills: Sequence[tuple[bytes, int]], keys: Sequence[bytes]) -> list[bool]:
+        """In one pipeline, store a value of each size, then say which of `keys` are cached."""
+        with self._network():
+            self._send(fills, keys)
+            for _ in fills:
+                line = self._line()
+                if line.startswith(b"-OOM"):
+                    self.refused_fills += 1
+                elif line != b"+OK\r\n":
+                    raise self._unexpected(line, "SET")
+            return [self._skip_value() for _ in keys]
+
+    def _send(self, fills: Sequence[tuple[bytes, int]], keys: Sequence[bytes]) -> None:
+        parts: list[bytes | memoryview] = []
+        for key, size_bytes in fills:
+            parts.append(b"*3\r\n$3\r\nSET\r\n$%d\r\n%b\r\n$%d\r\n" % (len(key), key, size_bytes))
+            whole_pieces, rest_bytes = divmod(size_bytes, _PIECE_BYTES)
+            for _ in range(whole_pieces):
+                self._socket.sendall(b"".join([*parts, _FILLER]))
+                parts.clear()
+            parts += (_FILLER[:rest_bytes], b"\r\n")
+        parts += [b"*2\r\n$3\r\nGET\r\n$%d\r\n%b\r\n" % (len(key), key) for key in keys]
+        self._socket.sendall(b"".join(parts))
+
+    def _skip_value(self) -> bool:
+        line = self._line()
+        if line == b"$-1\r\n":
+            return False
+        left_bytes = self._bulk_length(line, "GET", MAX_VALUE_BYTES) + 2
+        while left_bytes:
+            got_bytes = self._replies.readinto(self._scratch[:left_bytes])
+            if not got_bytes:
+                raise ConnectionError("the server closed the connection")
+            left_bytes -= got_bytes
+        return True
+
+    def _line(self) -> bytes:
+        line = self._replies.readline(_MAX_LINE_BYTES)
+        if not line:
+            raise ConnectionError("the server closed the connection")
+        return line
+
+    def _bulk_length(self, line: bytes, command: str, most_bytes: int) -> int:
+        digits = line[1:-2]
+        if not line.startswith(b"$") or not digits.isdigit() or int(digits) > most_bytes:
+            raise self._unexpected(line, command)
+        return int(digits)
+
+    def _unexpected(self, line: bytes, command: str) -> ReplayError:
+        text = line.decode(errors="replace").strip()
+        if command == "AUTH":
+            # A server may quote the arguments of a command that it refuses.
+            return RefusedError(f"{self.endpoint} did not accept the user name and password")
+        if text.startswith("-"):
+            return RefusedError(f"{self.endpoint} refused {command}: {text[1:200]!r}")
+        return ReplayError(f"{self.endpoint} does not answer as Redis does: {text[:80]!r}")
+
+    @contextmanager
+    def _network(self) -> Iterator[None]:
+        try:
+            yield
+        except (OSError, UnicodeError) as error:
+            cause = getattr(error, "strerror", None) or error
+            raise ReplayError(f"{self.endpoint}: {cause}") from error

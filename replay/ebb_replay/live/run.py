@@ -1,0 +1,199 @@
+"""Drive a trace through a live cache, and price what happened."""
+
+import math
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import closing
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ebb_policy.settings import Prices
+from ebb_policy.units import GB, HOUR_S, format_bytes
+from ebb_replay.chunk import Chunk
+from ebb_replay.live.cache_aside import CacheAside
+from ebb_replay.live.connection import MAX_VALUE_BYTES, Endpoint, RedisConnection, ReplayError
+from ebb_replay.live.servers import Reading, Server, identify
+
+SAMPLES = 480
+
+_PACE_S = 0.05  # the most wall time whose requests are sent as one burst
+_MAX_STEP_ROWS = 4096
+
+
+@dataclass(frozen=True)
+class Options:
+    speed: float | None = None
+    """Seconds of trace per second. None is as fast as possible."""
+    size_scale: float = 1.0
+    clock_step_s: float = 10.0
+    prices: Prices = field(default_factory=Prices)
+    """For plain Redis. ebbcache has its own, and any that is set here must agree."""
+    memory_bytes: int | None = None
+    """For plain Redis, the memory paid for. None takes its maxmemory."""
+
+    def __post_init__(self) -> None:
+        for name, value in (
+            ("speed", self.speed),
+            ("size scale", self.size_scale),
+            ("clock step", self.clock_step_s),
+            ("memory", self.memory_bytes),
+        ):
+            if value is not None and not 0 < value < math.inf:
+                raise ReplayError(f"the {name} must be a number above 0, not {value}")
+
+
+@dataclass(frozen=True)
+class Sample:
+    elapsed_s: float
+    instances: int
+    billed_bytes: float
+    requests: int
+    misses: int
+
+
+@dataclass(frozen=True)
+class Progress:
+    sample: Sample
+    """Its counts are current, and its pool is as last read."""
+    total_requests: int
+
+
+@dataclass(frozen=True)
+class Outcome:
+    server: str
+    follows_trace_time: bool
+    prices: Prices
+    size_scale: float
+    trace_s: float
+    wall_s: float
+    requests: int
+    hits: int
+    misses: int
+    missed_bytes: int
+    refused_fills: int
+    instance_hours: float
+    gb_hours: float
+    miss_cost: float
+    memory_cost: float
+    """Includes `ghost_cost`."""
+    ghost_cost: float
+    total_cost: float
+    pool: list[Sample]
+
+
+@dataclass(frozen=True)
+class Scaled:
+    """A trace with its sizes multiplied. An object of any size keeps at least one byte."""
+
+    trace: Iterable[Chunk]
+    size_scale: float
+
+    def __iter__(self) -> Iterator[Chunk]:
+        for chunk in self.trace:
+            sizes = np.clip(
+                np.rint(chunk.size_bytes * self.size_scale), chunk.size_bytes > 0, 2**62
+            )
+            yield replace(chunk, size_bytes=sizes.astype(np.int64))
+
+
+def replay(
+    trace: Iterable[Chunk],
+    endpoint: Endpoint,
+    options: Options,
+    on_progress: Callable[[Progress], None] = lambda progress: None,
+) -> Outcome:
+    trace = Scaled(trace, options.size_scale)
+    total_requests, start_s, span_s = _survey(trace)
+    with closing(RedisConnection(endpoint)) as connection:
+        server = identify(connection, options.prices, options.memory_bytes, start_s)
+        client = CacheAside(connection)
+        began_s = time.monotonic()
+        reading = server.read(0)
+        pool = [_sample(0, reading, client)]
+        for elapsed_s, keys, sizes in _steps(trace, start_s, _step_s(options, server, span_s)):
+            early_s = began_s + elapsed_s / (options.speed or math.inf) - time.monotonic()
+            if early_s > 0:
+                time.sleep(early_s)
+            server.set_time(elapsed_s)
+            for key, size_bytes in zip(keys, sizes, strict=True):
+                client.request(key, size_bytes)
+            client.drain()
+            if elapsed_s > pool[-1].elapsed_s + span_s / SAMPLES:
+                reading = server.read(elapsed_s)
+                pool.append(_sample(elapsed_s, reading, client))
+            on_progress(Progress(_sample(elapsed_s, reading, client), total_requests))
+        server.set_time(span_s)
+        reading = server.read(span_s)
+        pool.append(_sample(span_s, reading, client))
+
+    prices = server.prices
+    miss_cost = client.misses * prices.miss + client.missed_bytes / GB * prices.miss_per_gb
+    ghost_cost = reading.ghost_byte_seconds * prices.per_byte_second
+    memory_cost = reading.billed_byte_seconds * prices.per_byte_second + ghost_cost
+    return Outcome(
+        server=server.kind,
+        follows_trace_time=server.follows_trace_time,
+        prices=prices,
+        size_scale=options.size_scale,
+        trace_s=span_s,
+        wall_s=time.monotonic() - began_s,
+        requests=client.hits + client.misses,
+        hits=client.hits,
+        misses=client.misses,
+        missed_bytes=client.missed_bytes,
+        refused_fills=connection.refused_fills,
+        instance_hours=reading.instance_seconds / HOUR_S,
+        gb_hours=reading.billed_byte_seconds / GB / HOUR_S,
+        miss_cost=miss_cost,
+        memory_cost=memory_cost,
+        ghost_cost=ghost_cost,
+        total_cost=miss_cost + memory_cost,
+        pool=pool,
+    )
+
+
+def _sample(elapsed_s: float, reading: Reading, client: CacheAside) -> Sample:
+    requests = client.hits + client.misses
+    return Sample(elapsed_s, reading.instances, reading.billed_bytes, requests, client.misses)
+
+
+def _survey(trace: Iterable[Chunk]) -> tuple[int, float, float]:
+    """The requests, start and span. This pass finds a bad row before anything is sent."""
+    requests, start_s, end_s = 0, math.inf, 0.0
+    for chunk in filter(len, trace):
+        requests += len(chunk)
+        start_s, end_s = min(start_s, float(chunk.at_s[0])), float(chunk.at_s[-1])
+        if (largest_bytes := int(chunk.size_bytes.max())) > MAX_VALUE_BYTES:
+            raise ReplayError(
+                f"the trace has an object of {format_bytes(largest_bytes)}, and Redis stores at "
+                f"most {format_bytes(MAX_VALUE_BYTES)}. Use a smaller --size-scale"
+            )
+    if not requests:
+        raise ReplayError("the trace holds no requests")
+    return requests, start_s, end_s - start_s
+
+
+def _step_s(options: Options, server: Server, span_s: float) -> float:
+    """Each step ends a pipeline, so steps are as long as sampling, the clock and pacing allow."""
+    return min(
+        span_s / SAMPLES or math.inf,
+        options.clock_step_s if server.follows_trace_time else math.inf,
+        options.speed * _PACE_S if options.speed else math.inf,
+    )
+
+
+def _steps(
+    trace: Iterable[Chunk], start_s: float, step_s: float
+) -> Iterator[tuple[float, list[bytes], list[int]]]:
+    """Yield runs of requests that span less than `step_s`, each with the time of its first."""
+    for chunk in trace:
+        elapsed_s: NDArray[np.float64] = chunk.at_s - start_s
+        keys, sizes = chunk.keys.to_pylist(), chunk.size_bytes.tolist()
+        first = 0
+        while first < len(keys):
+            end = int(elapsed_s.searchsorted(elapsed_s[first] + step_s))
+            end = min(max(end, first + 1), first + _MAX_STEP_ROWS)
+            yield float(elapsed_s[first]), keys[first:end], sizes[first:end]
+            first = end
