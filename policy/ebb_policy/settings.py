@@ -44,6 +44,10 @@ class PolicySettings(Section):
     """Nothing is evicted by policy this soon after its last use."""
     max_ghosts: int = Field(default=20_000_000, ge=1, le=2**31 - 1)
     """The most keys that the policy tracks. Others are left to the backend's own LRU."""
+    sa_estimate: Literal["marginal", "first-window"] = "marginal"
+    """How `sa-ttl` and `sa-ski` judge their TTL. `first-window` suits only Poisson traffic."""
+    sa_start_ttl: Seconds | None = Field(default=None, gt=0)
+    """The typical TTL that `sa-ttl` and `sa-ski` start from. Unset, a quarter of break-even."""
 
 
 class BaselineSettings(Section):

@@ -1,0 +1,75 @@
+# A ghost: what the policy remembers of one key, in 56 bytes. Ghosts refer to each other by number.
+
+from libc.math cimport ceil
+from libc.stdint cimport uint8_t, uint16_t, uint32_t, uint64_t
+
+cdef extern from *:
+    int leading_zeros "__builtin_clzll"(uint64_t) nogil
+    int trailing_zeros "__builtin_ctzll"(uint64_t) nogil
+
+cdef enum:
+    NO_GHOST = 0
+    TICKS_PER_S = 1024
+    EXPIRY_SHIFT = 4  # the application's TTL is kept to 16 ticks
+
+cdef enum:
+    STORED = 1  # a backend holds the key
+    LIVE = 2  # before its deadline
+    PINNED = 4  # stored, and never a victim
+    UNSURE = 8  # pinned only because we never saw it written
+    WATCHED = 16  # the policy waits to hear how the gap since the last request ends
+    AWAITED = 32  # missed, and not yet filled
+    WRITTEN = 64  # its deadline comes from a plain write, and a read cannot bring that forward
+    LAPSED = 128  # while AWAITED: the miss was a virtual miss too
+
+cdef enum Ring:
+    TIMER
+    QUEUE
+
+cdef struct Link:
+    uint32_t before
+    uint32_t after
+
+cdef struct Ghost:
+    double used_s  # its last use, counted from the cache's origin
+    Link links[2]  # by Ring
+    uint32_t chain  # the next in its hash bucket, or the next free record
+    uint32_t key  # a KeyStore handle; 0 in a free record
+    uint32_t packed_size
+    uint32_t expiry  # the low bits of when the application's TTL ends; 0 for never
+    float ttl_s  # while AWAITED: how long it had been idle at the miss
+    uint16_t notes[3]  # the policy's own
+    uint16_t slot
+    uint16_t db
+    uint8_t key_class
+    uint8_t flags
+
+cdef inline uint64_t size_of(const Ghost* ghost) noexcept:
+    if ghost.packed_size >> 31:
+        return <uint64_t>(ghost.packed_size & 0x7FFFFFFFU) << 10
+    return ghost.packed_size
+
+cdef inline void set_size(Ghost* ghost, uint64_t size_bytes) noexcept:
+    # Exact below 2 GiB, and to the KiB from there up to 2 TiB.
+    if size_bytes >> 31:
+        size_bytes = 0x80000000U | min(size_bytes >> 10, <uint64_t>0x7FFFFFFFU)
+    ghost.packed_size = size_bytes
+
+cdef inline uint64_t tick_after(double at_s) noexcept:
+    return <uint64_t>ceil(at_s * <double>TICKS_PER_S)
+
+cdef inline uint64_t deadline_tick(const Ghost* ghost) noexcept:
+    return tick_after(ghost.used_s + ghost.ttl_s)
+
+cdef inline uint64_t expiry_tick(const Ghost* ghost) noexcept:
+    # An expiry lies less than 2^32 units after the last use, which supplies the high bits.
+    cdef uint64_t used = <uint64_t>(ghost.used_s * <double>TICKS_PER_S) >> EXPIRY_SHIFT
+    return (used + <uint32_t>(ghost.expiry - <uint32_t>used)) << EXPIRY_SHIFT
+
+cdef inline void set_expiry(Ghost* ghost, double after_s) noexcept:
+    # A TTL of over two years does not fit, and counts as none.
+    cdef uint32_t units
+    ghost.expiry = 0
+    if 0 < after_s < 2 * 365 * 86400:
+        units = <uint32_t>((tick_after(ghost.used_s + after_s) + 15) >> EXPIRY_SHIFT)
+        ghost.expiry = units if units else 1

@@ -1,0 +1,162 @@
+# cython: auto_pickle=False, cdivision=True
+"""What happens to many keys at once: evictions from a shard, a new slot map, a flush.
+
+The last two only leave a mark and start a sweep of the table, which goes on in steps. Until it
+ends, whoever meets a ghost checks the marks first.
+"""
+
+from libc.math cimport INFINITY, ceil, nextafter
+from libc.stdint cimport INT64_MAX
+from libc.string cimport memset
+
+from ebb_policy.ghosts.record cimport PINNED, STORED, UNSURE
+
+cdef enum:
+    FIRST_SWEEP_STEP = 1024
+    MAX_SKIPPED = 20000
+
+
+cdef class Shards(Lifecycle):
+    def __cinit__(self):
+        self._capacity_bytes = INFINITY
+        self._lost_s_by_db = {}
+        self._lost_s_by_slot = {}
+
+    def set_owners(self, shard_by_slot):
+        cdef bytes owners = bytes(list(shard_by_slot))
+        cdef uint8_t owner
+        cdef int slot
+        if len(owners) != SLOTS:
+            raise ValueError(f"a slot map has {SLOTS} entries, not {len(owners)}")
+        for slot in range(SLOTS):
+            owner = owners[slot]
+            if owner != self._owners[slot]:
+                self._shard_bytes[self._owners[slot]] -= self._slot_bytes[slot]
+                self._shard_bytes[owner] += self._slot_bytes[slot]
+                self._owners[slot] = owner
+                self._moved[slot] = True
+                self._start_sweep()
+
+    def rehome(self, int64_t budget):
+        return bool(self._sweep(budget))
+
+    def forget_shard(self, uint8_t shard):
+        lost_s = self._raise_fence()
+        for slot in range(SLOTS):
+            if self._owners[slot] == shard:
+                self._lost_s_by_slot[slot] = lost_s
+        self._drop_lost()
+
+    def set_capacity(self, double shard_bytes, double low_bytes):
+        self._capacity_bytes = shard_bytes
+        self._low_bytes = min(low_bytes, shard_bytes)
+
+    def victims(self, uint8_t shard, double want_bytes, int64_t max_keys, bint overdue_only):
+        victims = []
+        self._evict(shard, whole_bytes(want_bytes), max_keys, overdue_only, victims)
+        return victims
+
+    def evict(self, uint8_t shard, double want_bytes):
+        self._sweep(INT64_MAX)
+        return self._evict(shard, whole_bytes(want_bytes), INT64_MAX, False, None)
+
+    cdef bint _simulating(self) noexcept:
+        """No client waits on a simulation, so it puts no work off and its totals are exact."""
+        return self._evict_on_deadline or self._capacity_bytes != INFINITY
+
+    cdef int64_t _evict(
+        self, int shard, int64_t want_bytes, int64_t max_keys, bint overdue_only, list victims
+    ) except -1:
+        """With no list to fill, room must be made: recent keys go too, once no others are left."""
+        cdef double used_by_s = max(self._elapsed_s, self._fence_s) - self._min_ttl_s
+        cdef int64_t freed_bytes = 0, skipped = 0
+        cdef uint32_t number
+        cdef Ghost* ghost
+        while freed_bytes < want_bytes and max_keys > 0 and skipped < MAX_SKIPPED:
+            number = self._order.earliest(shard, self._timers.tick, used_by_s, overdue_only)
+            if not number:
+                if victims is not None or used_by_s == INFINITY:
+                    break
+                used_by_s = INFINITY
+                continue
+            ghost = self._table.at(number)
+            if self._hand and self._is_lost(ghost):
+                self._forget(number)
+                skipped += 1
+            elif self._owners[ghost.slot] != shard:
+                self._file(number)
+                skipped += 1
+            else:
+                if victims is not None:
+                    key = self._table.keys.text(ghost.key)[:self._table.keys.length(ghost.key)]
+                    victims.append((ghost.db, key))
+                freed_bytes += self._taken_bytes(ghost)
+                max_keys -= 1
+                self.evictions += 1
+                self._unstore(number)
+        return freed_bytes
+
+    cdef int _unstore(self, uint32_t number) except -1:
+        cdef Ghost* ghost = self._table.at(number)
+        self._set_flags(ghost, ghost.flags & ~(STORED | PINNED | UNSURE))
+        self._file(number)
+        return self._settle(number, self._timers.tick)
+
+    cdef double _raise_fence(self) noexcept:
+        """A time after every use so far, and not after any to come, even if the clock stands."""
+        self._fence_s = nextafter(max(self._elapsed_s, self._fence_s), INFINITY)
+        return self._fence_s
+
+    cdef int _flush(self, object db) except -1:
+        if db is None:
+            self._all_lost_s = self._raise_fence()
+        else:
+            self._lost_s_by_db[db] = self._raise_fence()
+        return self._drop_lost()
+
+    cdef int _drop_lost(self) except -1:
+        self._start_sweep()
+        return self._sweep(INT64_MAX if self._simulating() else FIRST_SWEEP_STEP)
+
+    cdef int _is_lost(self, Ghost* ghost) except -1:
+        if ghost.used_s < self._all_lost_s:
+            return True
+        if self._lost_s_by_db and ghost.used_s < <double>self._lost_s_by_db.get(ghost.db, 0.0):
+            return True
+        if self._lost_s_by_slot:
+            return ghost.used_s < <double>self._lost_s_by_slot.get(ghost.slot, 0.0)
+        return False
+
+    cdef void _start_sweep(self) noexcept:
+        if self._hand > 1:
+            self._sweep_again = True
+        else:
+            self._hand = 1
+
+    cdef int _sweep(self, int64_t budget) except -1:
+        """Visit at most `budget` records. True if no sweep is left to do."""
+        cdef Ghost* ghost
+        while self._hand:
+            if self._hand < self._table.end:
+                if budget <= 0:
+                    return False
+                budget -= 1
+                ghost = self._table.at(self._hand)
+                if ghost.key and self._is_lost(ghost):
+                    self._forget(self._hand)
+                elif ghost.flags & STORED and self._moved[ghost.slot]:
+                    self._file(self._hand)
+                self._hand += 1
+            elif self._sweep_again:
+                self._sweep_again = False
+                self._hand = 1
+            else:
+                self._hand = 0
+                self._lost_s_by_db.clear()
+                self._lost_s_by_slot.clear()
+                memset(self._moved, 0, SLOTS)
+        return True
+
+
+cdef int64_t whole_bytes(double size_bytes) noexcept:
+    return <int64_t>ceil(min(size_bytes, 1e18)) if size_bytes > 0 else 0

@@ -1,0 +1,3 @@
+from ebb_policy.policies.base import TtlPolicy
+
+class Adaptive(TtlPolicy): ...

@@ -1,0 +1,23 @@
+# cython: auto_pickle=False
+"""What a TTL policy is shown and what it answers. base.pyi describes each member."""
+
+cimport cython
+
+
+@cython.final
+cdef class KeyView:
+    pass
+
+
+cdef class TtlPolicy:
+    def __init__(self, settings, seed):
+        pass
+
+    cpdef double choose_ttl_s(self, KeyView key) except? -1:
+        raise NotImplementedError
+
+    cpdef double watch_s(self, KeyView key) except? -1:
+        return 0
+
+    cpdef void learn(self, KeyView key, int ending) except *:
+        pass

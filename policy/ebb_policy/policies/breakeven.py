@@ -1,0 +1,12 @@
+"""Keep a key until its rent since the last request equals one miss.
+
+The deterministic ski-rental rule, as in Kumar, Lipcon, Purohit and Sarlos, "Linear Elastic
+Caching via Ski Rental". It never costs more than twice the clairvoyant optimum.
+"""
+
+from ebb_policy.policies.base import KeyView, TtlPolicy
+
+
+class BreakEven(TtlPolicy):
+    def choose_ttl_s(self, key: KeyView) -> float:
+        return key.breakeven_s

@@ -1,0 +1,25 @@
+cimport cython
+
+cdef enum:
+    MAX_CLASSES = 256  # the default class, at index 0, included
+
+cdef struct ClassTerms:
+    const char* pattern
+    Py_ssize_t pattern_length
+    double fee
+    double per_byte
+    bint keep
+    bint manage_all
+
+@cython.final
+cdef class Tariff:
+    cdef ClassTerms terms[MAX_CLASSES]
+    cdef int class_count
+    cdef readonly double per_byte_second
+    cdef readonly tuple names
+    cdef list _patterns
+
+    cdef int class_of(self, const char* key, Py_ssize_t length) noexcept
+
+    cdef inline double cost_of(self, int key_class, double size_bytes) noexcept:
+        return self.terms[key_class].fee + size_bytes * self.terms[key_class].per_byte

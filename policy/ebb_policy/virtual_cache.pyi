@@ -1,0 +1,76 @@
+from collections.abc import Sequence
+
+from ebb_policy.batch import AccessBatch
+from ebb_policy.class_totals import ClassTotals as ClassTotals
+from ebb_policy.policies.base import TtlPolicy
+from ebb_policy.settings import KeyClass, PolicySettings, Prices
+
+class VirtualCache:
+    key_overhead_bytes: int
+    """Added to each value's size. Set it, and `count_key_bytes`, before the first access."""
+    count_key_bytes: bool
+    policy: TtlPolicy
+
+    now_s: float
+    virtual_bytes: int
+    """Keys before their deadline, stored or not, and pinned keys."""
+    stored_bytes: int
+    stored_keys: int
+    pinned_bytes: int
+    ghosts: int
+    ghost_bytes: int
+    """The memory that the cache and its policy have allocated, in use or free."""
+    untracked: int
+    """Accesses to keys that could not be given a ghost."""
+    virtual_byte_seconds: float
+    stored_byte_seconds: float
+    ghost_byte_seconds: float
+    hits: int
+    misses: int
+    miss_cost: float
+    virtual_hits: int
+    virtual_misses: int
+    virtual_miss_cost: float
+    evictions: int
+    mean_ttl_s: float
+    mean_lambda: float
+
+    def __init__(
+        self,
+        prices: Prices,
+        settings: PolicySettings,
+        classes: Sequence[KeyClass] = (),
+        *,
+        seed: int = 0,
+        evict_on_deadline: bool = False,
+    ) -> None:
+        """With `evict_on_deadline`, a key stops being stored at its deadline, as if deleted."""
+    def consume(self, batch: AccessBatch) -> None:
+        """Apply each access. Time follows them and never runs backwards."""
+    def advance(self, now_s: float, budget: int = ...) -> bool:
+        """Run at most `budget` timers (by default all) and sweep steps. True when caught up."""
+    def adopt(
+        self,
+        key: bytes,
+        db: int,
+        size_bytes: int,
+        ttl_s: float,
+        pinned: bool,
+        now_s: float,
+        hash_seed: int,
+    ) -> None:
+        """Track a key found on an instance, unless it is known from more than hits."""
+    def set_owners(self, shard_by_slot: Sequence[int]) -> None: ...
+    def rehome(self, budget: int) -> bool:
+        """Go on with the work left by `set_owners`, `forget_shard` or a flush. True when done."""
+    def shard_bytes(self, shard: int) -> int: ...
+    def victims(
+        self, shard: int, want_bytes: float, max_keys: int, overdue_only: bool
+    ) -> list[tuple[int, bytes]]:
+        """The (db, key) to delete, in deadline order. They count as not stored from now on."""
+    def evict(self, shard: int, want_bytes: float) -> int:
+        """Free that much in a simulation, within `min_ttl` if it must. Returns the bytes freed."""
+    def set_capacity(self, shard_bytes: float, low_bytes: float) -> None:
+        """In a simulation: whenever a shard passes `shard_bytes`, evict it down to `low_bytes`."""
+    def forget_shard(self, shard: int) -> None: ...
+    def class_totals(self) -> list[ClassTotals]: ...

@@ -1,0 +1,282 @@
+# cython: auto_pickle=False, cdivision=True
+"""A TTL cache with renewal that holds no values, and what each access does to it.
+
+From Carra, Neglia and Michiardi, "Elastic Provisioning of Cloud Caches". Their cache has one TTL
+and a FIFO calendar. Here each key has its own deadline, and the cache also follows what the real
+instances hold, so that it can name the keys to evict.
+"""
+
+cimport cython
+from libc.stdint cimport INT64_MAX, uint16_t
+
+from ebb_policy.batch cimport Op, hash_key
+from ebb_policy.ghosts.lifecycle cimport MAX_TTL_S
+from ebb_policy.ghosts.record cimport (
+    AWAITED, LAPSED, LIVE, NO_GHOST, PINNED, QUEUE, STORED, TICKS_PER_S, UNSURE, WATCHED, WRITTEN,
+    set_expiry, set_size, size_of,
+)
+from ebb_policy.policies.base cimport INTERRUPTED, RETURNED, KeyView
+from ebb_policy.pricing cimport ClassTerms, Tariff
+from ebb_policy.slots cimport slot_of
+
+from ebb_policy.class_totals import ClassTotals
+from ebb_policy.policies import make_policy
+
+cdef enum:
+    # Timers that one batch may run. What is left over waits for the next batch or `advance`.
+    TIMERS_PER_BATCH = 8192
+    TIMERS_PER_ACCESS = 12
+    KEEP_TTL = -1
+
+
+@cython.final
+cdef class VirtualCache(Shards):
+    def __init__(self, prices, settings, classes=(), *, seed=0, evict_on_deadline=False):
+        self._tariff = Tariff(prices, classes)
+        self.policy = make_policy(settings, seed)
+        self._min_ttl_s = settings.min_ttl
+        self._max_ghosts = settings.max_ghosts
+        self._evict_on_deadline = evict_on_deadline
+        self._measure()
+
+    cpdef consume(self, AccessBatch batch):
+        cdef int64_t budget = TIMERS_PER_BATCH + TIMERS_PER_ACCESS * batch.count
+        cdef Py_ssize_t index
+        cdef Access access
+        cdef const char* key
+        cdef double elapsed_s
+        if self._simulating():
+            budget = INT64_MAX
+        if not self._table.count:
+            self._table.seed = batch.seed
+        self._sweep(budget if self._simulating() else batch.count)
+        for index in range(batch.count):
+            access = batch.accesses[index]
+            key = batch.keys + access.key_offset
+            if batch.seed != self._table.seed:
+                access.key_hash = hash_key(key, access.key_length, access.db, self._table.seed)
+            elapsed_s = self._since_origin(access.at_s)
+            budget = self._run_timers(elapsed_s, budget)
+            if budget < 0:
+                self._pass_time(elapsed_s)
+            self._apply(&access, key)
+            self._measure()
+
+    def advance(self, double now_s, int64_t budget=INT64_MAX):
+        # Sweep first: what a flush took must not be billed for the time about to pass.
+        cdef bint swept = self._sweep(budget)
+        return self._run_timers(self._since_origin(now_s), budget) >= 0 and swept
+
+    def adopt(
+        self, bytes key not None, uint16_t db, uint64_t size_bytes, double ttl_s, bint pinned,
+        double now_s, uint64_t hash_seed,
+    ):
+        cdef Access access
+        self._run_timers(self._since_origin(now_s), TIMERS_PER_ACCESS)
+        self._pass_time(self._since_origin(now_s))
+        if not self._table.count:
+            self._table.seed = hash_seed
+        access.key_hash = hash_key(key, len(key), db, self._table.seed)
+        access.key_length = len(key)
+        access.slot = slot_of(key, len(key))
+        access.db = db
+        cdef uint32_t number = self._find(&access, key)
+        if number and not self._table.at(number).flags & UNSURE:
+            return
+        number = number or self._add(&access, key)
+        if not number:
+            self.untracked += 1
+            return
+        cdef Ghost* ghost = self._table.at(number)
+        cdef ClassTerms* terms = &self._tariff.terms[ghost.key_class]
+        pinned = not terms.manage_all and (pinned or terms.keep)
+        self._resize(ghost, size_bytes, STORED | (PINNED if pinned else LIVE))
+        self._renew(number, self._show(ghost).breakeven_s, max(ttl_s, 0.0))
+        self._measure()
+
+    cdef int _apply(self, Access* access, const char* key) except -1:
+        cdef uint8_t op = access.op
+        if op == Op.FLUSH:
+            return self._flush(access.db)
+        if op == Op.FLUSH_ALL:
+            return self._flush(None)
+        if op > Op.FLUSH_ALL:
+            raise ValueError(f"{op} is not an operation")
+        cdef uint32_t number = self._find(access, key)
+        if op == Op.DELETE:
+            return self._forget(number) if number else 0
+        if op == Op.TOUCH or op == Op.EXPIRE:
+            return self._touch(number, access) if number else 0
+        cdef bint is_new = not number
+        if is_new:
+            number = self._add(access, key)
+            if not number:
+                return self._count_untracked(access, key)
+        if op == Op.READ or op == Op.HIT:
+            return self._read(number, access, is_new)
+        if op == Op.MISS:
+            return self._miss(number)
+        return self._write(number, access)
+
+    cdef int64_t _find(self, Access* access, const char* key) except -1:
+        """The key's ghost, brought up to date if the sweep or the timers are behind."""
+        cdef uint32_t number = self._table.find(
+            access.key_hash, key, access.key_length, access.db, access.slot
+        )
+        cdef uint64_t tick = <uint64_t>(self._elapsed_s * <double>TICKS_PER_S)
+        if not number:
+            return NO_GHOST
+        if self._hand and self._is_lost(self._table.at(number)):
+            self._forget(number)
+            return NO_GHOST
+        if self._timers.behind(tick) and not self._settle(number, tick):
+            return NO_GHOST
+        return number
+
+    cdef int64_t _add(self, Access* access, const char* key) except -1:
+        cdef uint32_t number
+        if self._table.count >= self._max_ghosts:
+            number = self._table.first(QUEUE, self._unstored)
+            if not number:
+                return NO_GHOST
+            self._forget(number)
+        number = self._table.add(access.key_hash, key, access.key_length, access.db, access.slot)
+        if number:
+            self._table.at(number).key_class = self._tariff.class_of(key, access.key_length)
+            self._table.at(number).used_s = self._elapsed_s
+        return number
+
+    cdef int _count_untracked(self, Access* access, const char* key) except -1:
+        cdef int key_class = self._tariff.class_of(key, access.key_length)
+        cdef bint hit = access.op == Op.HIT
+        self.untracked += 1
+        if hit or access.op == Op.READ or access.op == Op.MISS:
+            self._count_read(key_class, hit, hit)
+            self._charge(
+                key_class, self._tariff.cost_of(key_class, access.size_bytes), not hit, not hit
+            )
+        return 0
+
+    cdef int _read(self, uint32_t number, Access* access, bint is_new) except -1:
+        cdef Ghost* ghost = self._table.at(number)
+        cdef ClassTerms* terms = &self._tariff.terms[ghost.key_class]
+        cdef bint hit = access.op == Op.HIT or ghost.flags & STORED != 0
+        cdef bint virtual_hit = ghost.flags & (LIVE | PINNED) != 0 or (hit and is_new)
+        cdef uint8_t pins = ghost.flags & (PINNED | UNSURE)
+        cdef double idle_s = self._elapsed_s - ghost.used_s, ttl_s = 0, written_s = 0
+        self._count_read(ghost.key_class, hit, virtual_hit)
+        self._charge(
+            ghost.key_class, self._tariff.cost_of(ghost.key_class, access.size_bytes),
+            not hit, not virtual_hit,
+        )
+        self._end_gap(ghost, RETURNED)
+        if not terms.manage_all:
+            if terms.keep:
+                pins = PINNED
+            elif hit and is_new:
+                # We never saw it written, so it may be a lock or a counter.
+                pins = PINNED | UNSURE
+        if ghost.flags & WRITTEN:
+            written_s = ghost.ttl_s - idle_s
+        self._resize(ghost, access.size_bytes, STORED | (pins if pins else LIVE | WATCHED))
+        if not pins:
+            ttl_s = self._choose_ttl(ghost, idle_s, True, not virtual_hit)
+            if written_s > ttl_s:
+                ghost.flags |= WRITTEN
+                ttl_s = written_s
+        return self._renew(number, ttl_s, KEEP_TTL if hit else max(access.ttl_s, 0.0))
+
+    cdef int _miss(self, uint32_t number) except -1:
+        cdef Ghost* ghost = self._table.at(number)
+        cdef bint virtual_hit = ghost.flags & LIVE != 0
+        cdef double idle_s = self._elapsed_s - ghost.used_s
+        if ghost.flags & AWAITED:
+            idle_s += ghost.ttl_s
+        self._count_read(ghost.key_class, False, virtual_hit)
+        self._charge(ghost.key_class, self._tariff.terms[ghost.key_class].fee, True, not virtual_hit)
+        self._end_gap(ghost, RETURNED)
+        self._set_flags(ghost, AWAITED if virtual_hit else AWAITED | LAPSED)
+        ghost.used_s = max(self._elapsed_s, self._fence_s)
+        ghost.ttl_s = idle_s
+        ghost.expiry = 0
+        self._file(number)
+        return self._settle(number, self._timers.tick)
+
+    cdef int _write(self, uint32_t number, Access* access) except -1:
+        cdef Ghost* ghost = self._table.at(number)
+        cdef ClassTerms* terms = &self._tariff.terms[ghost.key_class]
+        cdef bint is_fill = access.op == Op.WRITE and ghost.flags & AWAITED != 0
+        cdef bint lapsed = ghost.flags & LAPSED != 0
+        cdef uint64_t size_bytes = access.size_bytes
+        cdef double ttl_s = 0, idle_s = self._elapsed_s - ghost.used_s
+        if ghost.flags & AWAITED:
+            idle_s += ghost.ttl_s
+        if not ghost.flags & STORED:
+            ghost.expiry = 0
+        elif access.op == Op.GROW:
+            size_bytes += size_of(ghost)
+        if is_fill:
+            self._charge(ghost.key_class, size_bytes * terms.per_byte, True, lapsed)
+        self._end_gap(ghost, INTERRUPTED)
+        if not terms.manage_all and (
+            terms.keep or access.op != Op.WRITE or ghost.flags & (PINNED | UNSURE) == PINNED
+        ):
+            self._resize(ghost, size_bytes, STORED | PINNED)
+        elif is_fill:
+            self._resize(ghost, size_bytes, STORED | LIVE | WATCHED)
+            ttl_s = self._choose_ttl(ghost, idle_s, True, lapsed)
+        else:
+            self._resize(ghost, size_bytes, STORED | LIVE | WRITTEN)
+            ttl_s = self._choose_ttl(ghost, idle_s, False, False)
+            ttl_s = max(ttl_s, self._view.breakeven_s)
+        return self._renew(number, ttl_s, access.ttl_s)
+
+    cdef int _touch(self, uint32_t number, Access* access) except -1:
+        cdef Ghost* ghost = self._table.at(number)
+        if not ghost.flags & STORED:
+            return 0
+        if not ghost.flags & PINNED:
+            self._set_flags(ghost, ghost.flags | LIVE)
+        return self._renew(number, ghost.ttl_s, access.ttl_s if access.op == Op.EXPIRE else KEEP_TTL)
+
+    cdef double _choose_ttl(
+        self, Ghost* ghost, double idle_s, bint requested, bint missed
+    ) except -1:
+        cdef KeyView view = self._show(ghost)
+        view.idle_s = max(idle_s, 0.0)
+        view.requested = requested
+        view.missed = missed
+        cdef double ttl_s = self.policy.choose_ttl_s(view)
+        ttl_s = min(ttl_s, <double>MAX_TTL_S) if ttl_s > 0 else 0
+        ghost.notes[0], ghost.notes[1], ghost.notes[2] = view.note_a, view.note_b, view.note_c
+        if requested:
+            self._count_ttl(ttl_s, view.breakeven_s)
+        return ttl_s
+
+    cdef void _resize(self, Ghost* ghost, uint64_t size_bytes, uint8_t flags) noexcept:
+        cdef uint8_t counted = STORED | LIVE | PINNED
+        if size_bytes == size_of(ghost) and flags & counted == ghost.flags & counted:
+            ghost.flags = flags
+            return
+        self._count_key(ghost, self._taken_bytes(ghost), -1)
+        set_size(ghost, size_bytes)
+        ghost.flags = flags
+        self._count_key(ghost, self._taken_bytes(ghost), 1)
+
+    cdef int _renew(self, uint32_t number, double ttl_s, double app_ttl_s) except -1:
+        """Record a use of a stored key. A negative `app_ttl_s` leaves the application's TTL be."""
+        cdef Ghost* ghost = self._table.at(number)
+        cdef int shard = self._owners[ghost.slot]
+        ghost.used_s = max(self._elapsed_s, self._fence_s)
+        ghost.ttl_s = min(max(ttl_s, self._min_ttl_s), <double>MAX_TTL_S)
+        if app_ttl_s >= 0:
+            set_expiry(ghost, app_ttl_s)
+        if self._taken_bytes(ghost) > self._capacity_bytes:
+            return self._unstore(number)
+        self._file(number)
+        self._settle(number, self._timers.tick)
+        if self._shard_bytes[shard] > self._capacity_bytes:
+            self._evict(
+                shard, self._shard_bytes[shard] - <int64_t>self._low_bytes, INT64_MAX, False, None
+            )
+        return 0
