@@ -34,8 +34,8 @@ def read_text(path: Path) -> str:
     try:
         text = data.decode(next(marked, "utf-8-sig"))
     except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise ConfigError(f"{path}:{line}: this is not UTF-8. Save the file as UTF-8.") from None
+        number = data.count(b"\n", 0, error.start) + 1
+        raise ConfigError(f"{path}:{number}: this is not UTF-8. Save it as UTF-8.") from None
     # YAML refuses tabs even at the end of a line, where they mean nothing.
     lines = [line.rstrip(" \t") for line in re.split(r"\r\n?|\n", text)]
     for number, line in enumerate(lines, 1):
