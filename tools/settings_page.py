@@ -6,6 +6,7 @@ from pathlib import Path
 import yaml
 from pydantic.fields import FieldInfo
 
+from ebbcache.config import REGISTRIES
 from ebbcache.config_display import plain, quantity_of
 from ebbcache.config_schema import alternatives, choices_of, every_setting, item_of
 
@@ -45,8 +46,8 @@ def _code(value: object) -> str:
     return f"`{text.splitlines()[0]}`"
 
 
-def _takes(field: FieldInfo) -> str:
-    if choices := choices_of(field.annotation):
+def _takes(setting: str, field: FieldInfo) -> str:
+    if choices := REGISTRIES.get(tuple(setting.split("."))) or choices_of(field.annotation):
         return ", ".join(map(_code, choices))
     if item_of(field.annotation):
         return "list"
@@ -70,7 +71,7 @@ def _row(name: str, field: FieldInfo) -> str:
     if not field.is_required():
         default = _code(plain(field.get_default(call_default_factory=True), quantity_of(field)))
     meaning = " ".join(field.description.split()).replace("|", r"\|")
-    return f"| `{name}` | {_takes(field)} | {default} | {meaning} |\n"
+    return f"| `{name}` | {_takes(name, field)} | {default} | {meaning} |\n"
 
 
 def _heading(setting: tuple[str, FieldInfo]) -> str:

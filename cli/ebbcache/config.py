@@ -8,6 +8,7 @@ from pathlib import Path
 from pydantic import ValidationError
 from yaml import Node, ScalarNode
 
+from ebb_policy.policies import POLICIES
 from ebb_scaler.provisioners.registry import PROVISIONERS
 from ebbcache.config_errors import ConfigError, dotted, explain, not_a_choice
 from ebbcache.config_layers import Layers, is_null, nested, takes_text, text_node
@@ -15,11 +16,12 @@ from ebbcache.config_schema import every_setting
 from ebbcache.config_yaml import compose, read_text
 from ebbcache.settings import Settings
 
-__all__ = ["ConfigError", "load_settings"]
+__all__ = ["REGISTRIES", "ConfigError", "load_settings"]
 
 _PREFIX = "EBBCACHE_"
-_REGISTRIES: dict[tuple[str, str], Collection[str]] = {
+REGISTRIES: dict[tuple[str, str], Collection[str]] = {
     ("pool", "provisioner"): PROVISIONERS,
+    ("policy", "name"): POLICIES,
 }
 
 log = logging.getLogger(__name__)
@@ -78,7 +80,7 @@ def _is_quoted_or_null(node: Node, text: str) -> bool:
 
 
 def _validate(layers: Layers) -> Settings:
-    for key, registry in _REGISTRIES.items():
+    for key, registry in REGISTRIES.items():
         section = layers.values.get(key[0])
         value = section.get(key[1]) if isinstance(section, dict) else None
         if isinstance(value, str) and value not in registry:

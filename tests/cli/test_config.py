@@ -124,6 +124,7 @@ def test_anchors_and_merges():
         ("pool.max_instances: 3", "1: pool.max_instances", "pool: {max_instances: ...}"),
         ("prices:\n  billing: useage", "2: prices.billing", "mean usage?"),
         ("pool: {provisioner: statik}", "1: pool.provisioner", "mean static?"),
+        ("policy: {name: sa_ttl}", "1: policy.name", "mean sa-ttl?"),
         ("pool: {max_instances: true}", "1: pool.max_instances", "integer, not 'true'"),
         ("prices: {miss: yes}", "1: prices.miss", "number, not 'yes'"),
         ("prices: {miss: nan}", "1: prices.miss", "finite"),
