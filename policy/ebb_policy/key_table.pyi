@@ -1,0 +1,2 @@
+class KeyTable:
+    count: int

@@ -1,0 +1,34 @@
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from ebb_policy.batch import AccessBatch
+from ebb_policy.settings import KeyClass, Prices
+from ebb_policy.shadow_stack import SampledStack
+
+@dataclass(frozen=True)
+class Baselines:
+    """Estimates of rent plus misses. The best size is chosen in hindsight, up to `max_bytes`."""
+
+    today_cost: float
+    today_bytes: int
+    best_cost: float
+    best_bytes: int
+
+class ShadowLru:
+    """Tracks every key up to `max_keys`, then a sample. It never holds over twice that many."""
+
+    sample: SampledStack
+
+    def __init__(
+        self,
+        prices: Prices,
+        classes: Sequence[KeyClass],
+        today_bytes: int,
+        max_bytes: int,
+        key_overhead_bytes: int = 0,
+        count_key_bytes: bool = False,
+        *,
+        max_keys: int = ...,
+    ) -> None: ...
+    def consume(self, batch: AccessBatch) -> None: ...
+    def costs(self, elapsed_s: float) -> Baselines: ...

@@ -1,0 +1,206 @@
+"""What fixed-size LRU caches of every size would have cost on the same requests.
+
+A read hits in each LRU cache at least as large as the bytes used since that key's last use, so one
+stack prices all sizes, as in the `mrc` baseline of Carra, Neglia and Michiardi, "Elastic
+Provisioning of Cloud Caches". We sample the stack to bound it, and weigh misses by their cost.
+We differ from a real cache in two ways: a delete lets older keys back in, and an object larger
+than a cache pushes its keys out, where a real one would refuse it.
+"""
+
+from dataclasses import dataclass
+
+cimport cython
+from libc.math cimport INFINITY, ceil, frexp, ldexp
+from libc.stdint cimport uint32_t, uint64_t
+
+from ebb_policy.batch cimport Access, AccessBatch, Op
+from ebb_policy.key_table cimport Entry, has_expired, set_ttl
+from ebb_policy.pricing cimport Tariff
+from ebb_policy.shadow_stack cimport SampledStack, chance_of, draw_of
+
+cdef enum:
+    SIZES_PER_OCTAVE = 16
+    SIZES = 64 * SIZES_PER_OCTAVE
+    AWAITED_FILLS = 16384
+
+
+@dataclass(frozen=True)
+class Baselines:
+    today_cost: float
+    today_bytes: int
+    best_cost: float
+    best_bytes: int
+
+
+cdef inline int size_above(double size_bytes) noexcept:
+    """The number of the smallest priced size that is at least this large, or SIZES."""
+    cdef int octave
+    if size_bytes >= ldexp(1, 63):
+        return SIZES
+    cdef double fraction = 2 * frexp(max(size_bytes, 1), &octave) - 1
+    return (octave - 1) * SIZES_PER_OCTAVE + <int>ceil(fraction * SIZES_PER_OCTAVE)
+
+
+cdef inline double bytes_of(int size) noexcept:
+    return ldexp(1 + <double>(size % SIZES_PER_OCTAVE) / SIZES_PER_OCTAVE, size // SIZES_PER_OCTAVE)
+
+
+@cython.final
+cdef class ShadowLru:
+    cdef readonly SampledStack sample
+    cdef Tariff _tariff
+    cdef uint64_t _today_bytes
+    cdef uint64_t _max_bytes
+    cdef uint64_t _key_overhead_bytes
+    cdef bint _count_key_bytes
+    cdef double _today_miss_cost
+    # By the smallest size that would have hit.
+    cdef double _miss_costs[SIZES + 1]
+    # Hashes of keys that missed in every cache and whose size will be known at the fill.
+    cdef uint64_t _awaited[AWAITED_FILLS]
+
+    def __init__(
+        self, prices, classes, uint64_t today_bytes, uint64_t max_bytes,
+        uint64_t key_overhead_bytes=0, bint count_key_bytes=False, *, max_keys=16384,
+    ):
+        self._max_bytes = max(max_bytes, today_bytes)
+        self.sample = SampledStack(self._max_bytes, max_keys)
+        self._tariff = Tariff(prices, classes)
+        self._today_bytes = today_bytes
+        self._key_overhead_bytes = key_overhead_bytes
+        self._count_key_bytes = count_key_bytes
+
+    def consume(self, AccessBatch batch not None):
+        cdef Py_ssize_t row
+        for row in range(batch.count):
+            self._apply(batch.accesses + row, batch.keys + batch.accesses[row].key_offset)
+
+    def costs(self, double elapsed_s):
+        cdef double per_byte = self._tariff.per_byte_second * elapsed_s
+        cdef double today_cost = self._today_bytes * per_byte + self._today_miss_cost
+        cdef double best_cost = today_cost, best_bytes = self._today_bytes
+        cdef double miss_cost = 0, cost, size_bytes
+        cdef int size
+        for size in range(SIZES - 1, -1, -1):
+            miss_cost += self._miss_costs[size + 1]
+            size_bytes = ceil(bytes_of(size))
+            cost = size_bytes * per_byte + miss_cost
+            if size_bytes <= self._max_bytes and cost < best_cost:
+                best_cost, best_bytes = cost, size_bytes
+        return Baselines(today_cost, self._today_bytes, best_cost, int(best_bytes))
+
+    cdef int _apply(self, const Access* access, const char* key) except -1:
+        if access.op == Op.FLUSH or access.op == Op.FLUSH_ALL:
+            self.sample.flush(access.db if access.op == Op.FLUSH else -1)
+            return 0
+        self.sample.make_room(access.at_s)
+        cdef uint64_t size_bytes = access.size_bytes + self._key_overhead_bytes
+        if self._count_key_bytes:
+            size_bytes += access.key_length
+        cdef double chance = chance_of(self.sample, size_bytes)
+        cdef bint sampled = draw_of(access.key_hash) < chance
+        if not sampled and (access.op == Op.HIT or access.op == Op.READ):
+            return 0
+
+        cdef uint32_t index = self.sample.table.find(access.key_hash)
+        if index and access.op != Op.HIT and has_expired(self._entry(index), access.at_s):
+            self.sample.remove(index)
+            index = 0
+        if access.op == Op.MISS and not index:
+            self._miss_everywhere(access, key)
+        elif access.op == Op.HIT or access.op == Op.READ:
+            self._read(index, access, key, size_bytes, chance)
+        elif access.op == Op.WRITE or access.op == Op.PIN or access.op == Op.GROW and not index:
+            self._write(index, access, key, size_bytes, chance if sampled else 0)
+        elif index:
+            self._change(index, access, key)
+        return 0
+
+    cdef int _miss_everywhere(self, const Access* access, const char* key) except -1:
+        """With no size to sample by, the fee is estimated now and the bytes at the fill."""
+        self._awaited[access.key_hash % AWAITED_FILLS] = access.key_hash
+        if draw_of(access.key_hash) < self.sample.key_rate:
+            self._charge(INFINITY, self._price(access, key, 0) / self.sample.key_rate)
+        return 0
+
+    cdef int _read(
+        self, uint32_t index, const Access* access, const char* key,
+        uint64_t size_bytes, double chance,
+    ) except -1:
+        cdef double depth_bytes = INFINITY
+        if index:
+            depth_bytes = self.sample.depth_bytes(index)
+        elif access.op == Op.HIT:
+            # It was stored before we looked, so a cache larger than all we have seen holds it too.
+            depth_bytes = self.sample.total_bytes + size_bytes
+        self._charge(depth_bytes, self._price(access, key, access.size_bytes) / chance)
+        cdef Entry* entry = self._store(index, access, size_bytes, chance)
+        if not index or has_expired(entry, access.at_s):
+            set_ttl(entry, access)
+        return 0
+
+    cdef int _write(
+        self, uint32_t index, const Access* access, const char* key,
+        uint64_t size_bytes, double chance,
+    ) except -1:
+        """A chance of zero means that the key, at its new size, is not in the sample."""
+        cdef uint64_t* awaited = self._awaited + access.key_hash % AWAITED_FILLS
+        cdef double miss_cost
+        if awaited[0] == access.key_hash:
+            awaited[0] = 0
+            if chance and access.op == Op.WRITE:
+                miss_cost = self._price(access, key, access.size_bytes)
+                self._charge(INFINITY, (miss_cost - self._price(access, key, 0)) / chance)
+        if chance:
+            set_ttl(self._store(index, access, size_bytes, chance), access)
+        elif index:
+            self.sample.remove(index)
+        return 0
+
+    cdef int _change(self, uint32_t index, const Access* access, const char* key) except -1:
+        """What brings no new value to a key in the sample."""
+        cdef Entry* entry = self._entry(index)
+        cdef uint64_t size_bytes = entry.size_bytes, extra_bytes = self._key_overhead_bytes
+        if access.op == Op.DELETE:
+            self.sample.remove(index)
+            return 0
+        if access.op == Op.MISS:  # the pool has evicted it, but a large enough cache has not
+            if self._count_key_bytes:
+                extra_bytes += access.key_length
+            self._charge(
+                self.sample.depth_bytes(index),
+                self._price(access, key, size_bytes - extra_bytes) / entry.mark,
+            )
+        elif access.op == Op.GROW:
+            size_bytes += access.size_bytes
+        elif access.op == Op.EXPIRE:
+            set_ttl(entry, access)
+        self._store(index, access, size_bytes, entry.mark)
+        return 0
+
+    cdef Entry* _store(
+        self, uint32_t index, const Access* access, uint64_t size_bytes, double chance
+    ) except NULL:
+        if index:
+            self.sample.lift(index)
+        else:
+            index = self.sample.table.add(access.key_hash)
+        cdef Entry* entry = self._entry(index)
+        entry.size_bytes = size_bytes
+        entry.mark = chance
+        entry.db = access.db
+        self.sample.push(index)
+        return entry
+
+    cdef inline void _charge(self, double depth_bytes, double miss_cost) noexcept:
+        self._miss_costs[size_above(depth_bytes)] += miss_cost
+        if depth_bytes > self._today_bytes:
+            self._today_miss_cost += miss_cost
+
+    cdef inline double _price(
+        self, const Access* access, const char* key, uint64_t size_bytes
+    ) noexcept:
+        return self._tariff.cost_of(self._tariff.class_of(key, access.key_length), size_bytes)
+
+    cdef inline Entry* _entry(self, uint32_t index) noexcept:
+        return self.sample.table.entries + index

@@ -1,0 +1,6 @@
+class SampledStack:
+    key_rate: float
+    byte_rate: float
+
+    def __init__(self, max_bytes: float, max_keys: int) -> None: ...
+    def __len__(self) -> int: ...
