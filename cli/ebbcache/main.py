@@ -8,6 +8,7 @@ import typer
 from ebb_policy.errors import UserError
 from ebbcache.commands.check_config import check_config
 from ebbcache.commands.replay import replay
+from ebbcache.commands.simulate import simulate
 from ebbcache.commands.trace import trace
 
 app = typer.Typer(
@@ -21,6 +22,7 @@ app = typer.Typer(
 
 app.command("check-config")(check_config)
 app.command("replay")(replay)
+app.command("simulate")(simulate)
 app.add_typer(trace, name="trace")
 
 

@@ -8,6 +8,7 @@ from pydantic import Field
 from ebb_policy.settings import BaselineSettings, KeyClass, PolicySettings, Prices
 from ebb_policy.units import Section
 from ebb_proxy.settings import Limits, ListenSettings
+from ebb_replay.settings import SimulatorSettings
 from ebb_scaler.settings import PoolSettings, ScalerSettings
 
 
@@ -25,3 +26,4 @@ class Settings(Section):
     scaler: ScalerSettings = ScalerSettings()
     baseline: BaselineSettings = BaselineSettings()
     limits: Limits = Limits()
+    simulator: SimulatorSettings = SimulatorSettings()

@@ -1,0 +1,40 @@
+"""The clairvoyant bounds, by the name that `simulate` takes."""
+
+from collections.abc import Callable
+
+from ebb_policy.batch import AccessBatch
+from ebb_policy.pricing import Tariff
+from ebb_replay.bounds.ttl_opt import TtlOpt
+from ebb_replay.simulation.run import Result, Run, Setup
+
+
+class TtlOptRun(Run):
+    """Pays by the byte under either billing model, which keeps it a bound for both."""
+
+    def __init__(self, setup: Setup) -> None:
+        self._per_byte_second = setup.prices.per_byte_second
+        self._bound = TtlOpt(
+            Tariff(setup.prices, setup.classes),
+            setup.simulator.key_overhead,
+            setup.simulator.count_key_bytes,
+        )
+
+    def consume(self, batch: AccessBatch) -> None:
+        self._bound.consume(batch)
+
+    def finish(self, start_s: float, end_s: float) -> Result:
+        bound, elapsed_s = self._bound, end_s - start_s
+        return Result(
+            policy="ttl-opt",
+            requests=bound.hits + bound.misses,
+            misses=bound.misses,
+            miss_cost=bound.miss_cost,
+            memory_cost=bound.byte_seconds * self._per_byte_second,
+            elapsed_s=elapsed_s,
+            mean_bytes=bound.byte_seconds / elapsed_s if elapsed_s else 0.0,
+        )
+
+
+BOUNDS: dict[str, Callable[[Setup], Run]] = {
+    "ttl-opt": TtlOptRun,
+}

@@ -1,0 +1,16 @@
+from ebb_policy.batch import AccessBatch
+from ebb_policy.pricing import Tariff
+
+class TtlOpt:
+    hits: int
+    misses: int
+    miss_cost: float
+    byte_seconds: float
+
+    def __init__(
+        self,
+        tariff: Tariff,
+        key_overhead_bytes: int = 0,
+        count_key_bytes: bool = False,
+    ) -> None: ...
+    def consume(self, batch: AccessBatch) -> None: ...

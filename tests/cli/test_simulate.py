@@ -1,0 +1,52 @@
+import json
+import subprocess
+import sys
+
+import pytest
+
+PRICES = ["prices.billing=usage", "prices.memory_gb_hour=1000", "prices.miss=2"]
+
+
+@pytest.fixture
+def simulate(tmp_path):
+    trace = tmp_path / "trace.csv"
+    trace.write_text("time,key,size\n0,a,1000000\n3600,a,1000000\n21600,a,1000000\n")
+
+    def run(*arguments):
+        command = [sys.executable, "-m", "ebbcache", "simulate", trace, *arguments]
+        command += [f"--set={price}" for price in PRICES]
+        return subprocess.run(command, capture_output=True, text=True, check=False)
+
+    return run
+
+
+def test_json_lists_the_policies_in_the_order_asked(simulate):
+    done = simulate(
+        "--policy=ttl-opt", "--policy=lru", "--capacity=1MB", "--size-scale=.5", "--json"
+    )
+    bound, lru = json.loads(done.stdout)["results"]
+    names = ("policy", "requests", "misses", "miss_cost", "memory_cost", "total_cost")
+    assert [bound[name] for name in names] == pytest.approx(["ttl-opt", 3, 2, 4, 0.5, 4.5])
+    assert [lru[name] for name in names] == pytest.approx(["lru", 3, 1, 2, 6, 8])
+
+
+def test_the_table_shows_the_configured_policy_lru_and_the_bound(simulate):
+    lines = simulate("--set=policy.name=breakeven").stdout.splitlines()
+    rows = {cells[0]: cells for cells in map(str.split, lines) if cells}
+    assert rows["ttl-opt"][-2:] == ["5.0000", "0.833"]
+    assert {"breakeven", "lru"} < rows.keys()
+
+
+@pytest.mark.parametrize(
+    ("argument", "code", "words"),
+    [
+        ("--policy=lur", 1, "Did you mean lru"),
+        ("--capacity=big", 2, "is not a size"),
+        ("--size-scale=nan", 2, "above zero"),
+    ],
+)
+def test_a_bad_argument_is_named(simulate, argument, code, words):
+    done = simulate(argument)
+    assert (done.returncode, done.stdout) == (code, "")
+    assert words in done.stderr
+    assert "Traceback" not in done.stderr
