@@ -41,6 +41,7 @@ def records(*rows):
     [
         CSV,
         CSV.rstrip(),
+        CSV.replace(b"0\n", b"0.0\n"),
         b"\xef\xbb\xbf" + CSV.replace(b"\n", b"\r\n"),
         CSV.replace(b"\n", b"\r"),
         CSV.replace(b"\n", b"\n\n  \n"),

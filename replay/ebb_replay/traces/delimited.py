@@ -28,7 +28,8 @@ _COLUMN_NAMES = {
 # To ignore one of these would count writes and deletes as reads, or many requests as one.
 _OPERATION_NAMES = {"op", "operation", "op_count", "command"}
 _TIME = r"^-?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
-_SIZE = r"^-?\d{1,18}$"
+# Data frames write 4096 as 4096.0. More zeros could be a thousands separator.
+_SIZE = r"^-?\d{1,15}(\.0)?$"
 
 
 @dataclass(frozen=True)
@@ -141,7 +142,7 @@ def _parse(rows: list[bytes], layout: _Layout) -> Chunk:
     return Chunk(
         np.array(times.cast(pa.string()).cast(pa.float64())),
         keys,
-        np.array(sizes.cast(pa.string()).cast(pa.int64())),
+        np.array(sizes.cast(pa.string()).cast(pa.float64()), np.int64),
     )
 
 
