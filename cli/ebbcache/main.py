@@ -7,6 +7,7 @@ import typer
 
 from ebb_policy.errors import UserError
 from ebbcache.commands.check_config import check_config
+from ebbcache.commands.demo import demo
 from ebbcache.commands.replay import replay
 from ebbcache.commands.simulate import simulate
 from ebbcache.commands.trace import trace
@@ -22,6 +23,7 @@ app = typer.Typer(
 
 app.command("check-config")(check_config)
 app.command("replay")(replay)
+app.command("demo")(demo)
 app.command("simulate")(simulate)
 app.add_typer(trace, name="trace")
 
