@@ -27,6 +27,10 @@ cdef enum:
     TIMERS_PER_BATCH = 8192
     TIMERS_PER_ACCESS = 12
     KEEP_TTL = -1
+    LOOK_AHEAD = 4
+
+cdef extern from *:
+    void prefetch "__builtin_prefetch"(const void*) nogil
 
 
 @cython.final
@@ -45,12 +49,19 @@ cdef class VirtualCache(Shards):
         cdef Access access
         cdef const char* key
         cdef double elapsed_s
+        cdef uint32_t ahead
         if self._simulating():
             budget = INT64_MAX
         if not self._table.count:
             self._table.seed = batch.seed
         self._sweep(budget if self._simulating() else batch.count)
         for index in range(batch.count):
+            if index + 2 * LOOK_AHEAD < batch.count:
+                # In a large table each of these would be a wait for main memory.
+                prefetch(self._table.bucket(batch.accesses[index + 2 * LOOK_AHEAD].key_hash))
+                ahead = self._table.bucket(batch.accesses[index + LOOK_AHEAD].key_hash)[0]
+                if ahead:
+                    prefetch(self._table.at(ahead))
             access = batch.accesses[index]
             key = batch.keys + access.key_offset
             if batch.seed != self._table.seed:
@@ -91,7 +102,7 @@ cdef class VirtualCache(Shards):
         cdef ClassTerms* terms = &self._tariff.terms[ghost.key_class]
         pinned = not terms.manage_all and (pinned or terms.keep)
         self._resize(ghost, size_bytes, STORED | (PINNED if pinned else LIVE))
-        self._renew(number, self._show(ghost).breakeven_s, max(ttl_s, 0.0))
+        self._renew(number, self._show(ghost).breakeven_s, max(ttl_s, 0.0), False)
         self._measure()
 
     cdef int _apply(self, Access* access, const char* key) except -1:
@@ -164,6 +175,7 @@ cdef class VirtualCache(Shards):
         cdef bint virtual_hit = ghost.flags & (LIVE | PINNED) != 0 or (hit and is_new)
         cdef uint8_t pins = ghost.flags & (PINNED | UNSURE)
         cdef double idle_s = self._elapsed_s - ghost.used_s, ttl_s = 0, written_s = 0
+        cdef bint was_live = ghost.flags & LIVE != 0
         self._count_read(ghost.key_class, hit, virtual_hit)
         self._charge(
             ghost.key_class, self._tariff.cost_of(ghost.key_class, access.size_bytes),
@@ -184,7 +196,11 @@ cdef class VirtualCache(Shards):
             if written_s > ttl_s:
                 ghost.flags |= WRITTEN
                 ttl_s = written_s
-        return self._renew(number, ttl_s, KEEP_TTL if hit else max(access.ttl_s, 0.0))
+        # A timer that is set too early is set again when it rings, which spares most hits the work.
+        return self._renew(
+            number, ttl_s, KEEP_TTL if hit else max(access.ttl_s, 0.0),
+            hit and was_live and ttl_s > 0 and ttl_s >= ghost.ttl_s - idle_s,
+        )
 
     cdef int _miss(self, uint32_t number) except -1:
         cdef Ghost* ghost = self._table.at(number)
@@ -229,7 +245,7 @@ cdef class VirtualCache(Shards):
             self._resize(ghost, size_bytes, STORED | LIVE | WRITTEN)
             ttl_s = self._choose_ttl(ghost, idle_s, False, False)
             ttl_s = max(ttl_s, self._view.breakeven_s)
-        return self._renew(number, ttl_s, access.ttl_s)
+        return self._renew(number, ttl_s, access.ttl_s, False)
 
     cdef int _touch(self, uint32_t number, Access* access) except -1:
         cdef Ghost* ghost = self._table.at(number)
@@ -237,7 +253,9 @@ cdef class VirtualCache(Shards):
             return 0
         if not ghost.flags & PINNED:
             self._set_flags(ghost, ghost.flags | LIVE)
-        return self._renew(number, ghost.ttl_s, access.ttl_s if access.op == Op.EXPIRE else KEEP_TTL)
+        return self._renew(
+            number, ghost.ttl_s, access.ttl_s if access.op == Op.EXPIRE else KEEP_TTL, False
+        )
 
     cdef double _choose_ttl(
         self, Ghost* ghost, double idle_s, bint requested, bint missed
@@ -263,7 +281,7 @@ cdef class VirtualCache(Shards):
         ghost.flags = flags
         self._count_key(ghost, self._taken_bytes(ghost), 1)
 
-    cdef int _renew(self, uint32_t number, double ttl_s, double app_ttl_s) except -1:
+    cdef int _renew(self, uint32_t number, double ttl_s, double app_ttl_s, bint timer_holds) except -1:
         """Record a use of a stored key. A negative `app_ttl_s` leaves the application's TTL be."""
         cdef Ghost* ghost = self._table.at(number)
         cdef int shard = self._owners[ghost.slot]
@@ -274,7 +292,8 @@ cdef class VirtualCache(Shards):
         if self._taken_bytes(ghost) > self._capacity_bytes:
             return self._unstore(number)
         self._file(number)
-        self._settle(number, self._timers.tick)
+        if not timer_holds:
+            self._settle(number, self._timers.tick)
         if self._shard_bytes[shard] > self._capacity_bytes:
             self._evict(
                 shard, self._shard_bytes[shard] - <int64_t>self._low_bytes, INT64_MAX, False, None

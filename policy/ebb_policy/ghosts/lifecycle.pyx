@@ -112,9 +112,8 @@ cdef class Lifecycle(Totals):
                 self._pass_deadline(number)
                 due = UINT64_MAX
         if ghost.flags & WATCHED and not ghost.flags & LIVE:
-            due = tick_after(
-                ghost.used_s + min(self.policy.watch_s(self._show(ghost)), <double>MAX_TTL_S)
-            )
+            watch_s = min(self.policy.watch_s(self._show(ghost)), <double>MAX_TTL_S)
+            due = tick_after(ghost.used_s + watch_s)
             if due <= tick:
                 self._end_gap(ghost, TIMED_OUT)
                 due = UINT64_MAX

@@ -1,7 +1,6 @@
 # A ghost: what the policy remembers of one key, in 56 bytes. Ghosts refer to each other by number.
 
-from libc.math cimport ceil
-from libc.stdint cimport uint8_t, uint16_t, uint32_t, uint64_t
+from libc.stdint cimport int64_t, uint8_t, uint16_t, uint32_t, uint64_t
 
 cdef extern from *:
     int leading_zeros "__builtin_clzll"(uint64_t) nogil
@@ -56,7 +55,8 @@ cdef inline void set_size(Ghost* ghost, uint64_t size_bytes) noexcept:
     ghost.packed_size = size_bytes
 
 cdef inline uint64_t tick_after(double at_s) noexcept:
-    return <uint64_t>ceil(at_s * <double>TICKS_PER_S)
+    cdef double ticks = at_s * <double>TICKS_PER_S
+    return <int64_t>ticks + (<int64_t>ticks < ticks)
 
 cdef inline uint64_t deadline_tick(const Ghost* ghost) noexcept:
     return tick_after(ghost.used_s + ghost.ttl_s)

@@ -11,155 +11,90 @@ on the same loss. This learns online, at O(1) per request.
 """
 
 from cpython.mem cimport PyMem_Calloc, PyMem_Free
-from libc.math cimport expf, log2f
+from libc.math cimport expf
 from libc.stdint cimport uint16_t, uint32_t
 
 from ebb_policy.policies.base cimport RETURNED, TIMED_OUT, KeyView, TtlPolicy
-
-cdef double P[16]
-P[:] = [1, 16, 2, 2, 0.5, 0.34, 20, 10, 1.1, 0.5, 2048, 16, 1, 0, 0, 0]
-def tune(i, v): P[i] = v
+from ebb_policy.policies.return_curve cimport Curve, close_gap, octave, open_gap
 
 cdef enum:
-    BINS = 26
-    MAX_KINDS = 8192
-    INDEX_SIZE = 2 * 8192
-    COUNTER_ONE = 256
+    MAX_CURVES = 4096  # past this, new kinds share one curve for each pair of counters
+    PLACE_BITS = 13
+    PLACES = 1 << 13
+    SHARED = 1 << 8
 
-cdef float EDGE[BINS + 1]
-cdef float WIDTH[BINS]
-cdef float STAGE[BINS]
-for age in range(BINS):
-    EDGE[age + 1] = 4 * 2.0 ** ((age + 1 - BINS) / 2.0)
-    WIDTH[age] = EDGE[age + 1] - EDGE[age]
-    STAGE[age] = WIDTH[age] / 2 + (WIDTH[age - 1] / 2 if age else 0)
-
-cdef struct Kind:
-    uint32_t label
-    Kind* parent
-    float best
-    float fresh
-    float total
-    float since_halving
-    double aged_at_s
-    double halved_at_s
-    float younger[BINS]
-    float reached[BINS]
-    float returns[BINS]
-    float exits[BINS]
-    float return_chance[BINS]
-    float exit_chance[BINS]
-
-
-cdef void estimate(Kind* kind) noexcept:
-    cdef float waiting = 1, saving = 0, best_saving = 0, at_risk, back, gone, weight
-    cdef int age
-    kind.best = 0
-    for age in range(BINS):
-        if kind.parent:
-            weight = P[6]
-            back = kind.parent.return_chance[age]
-            gone = kind.parent.exit_chance[age]
-        else:
-            weight = P[7]
-            back = min(0.5, WIDTH[age] * (P[8] if EDGE[age] < P[9] else 0.5))
-            gone = 0
-        at_risk = max(kind.reached[age] * waiting, kind.returns[age] + kind.exits[age]) + weight
-        back = kind.return_chance[age] = (kind.returns[age] + weight * back) / at_risk
-        gone = kind.exit_chance[age] = (kind.exits[age] + weight * gone) / at_risk
-        saving += waiting * (back - WIDTH[age] * (1 - (back + gone) / 2))
-        waiting = max(waiting * (1 - back - gone), P[13])
-        if saving > best_saving:
-            best_saving = saving
-            kind.best = EDGE[age + 1]
-
-
-cdef void halve(Kind* kind, double now_s, double breakeven_s) noexcept:
-    cdef int age
-    if kind.since_halving < P[10] or (now_s - kind.halved_at_s < P[12] * breakeven_s and kind.since_halving < 1e6):
-        return
-    kind.since_halving = 0
-    kind.halved_at_s = now_s
-    for age in range(BINS):
-        kind.reached[age] /= 2
-        kind.returns[age] /= 2
-        kind.exits[age] /= 2
-
-
-cdef void refresh(Kind* kind, double now_s, double breakeven_s) noexcept:
-    cdef float step = (now_s - kind.aged_at_s) / breakeven_s, moved = kind.fresh - 1
-    cdef int age
-    for age in range(BINS):
-        kind.younger[age] += moved
-        moved = kind.younger[age] * step / (step + STAGE[age])
-        kind.younger[age] -= moved
-        kind.reached[age] += moved
-        kind.parent.reached[age] += moved
-    kind.younger[0] += 1
-    kind.total += kind.fresh
-    kind.since_halving += kind.fresh
-    kind.parent.since_halving += kind.fresh
-    kind.fresh = 0
-    kind.aged_at_s = now_s
-    halve(kind.parent, now_s, breakeven_s)
-    halve(kind, now_s, breakeven_s)
-    estimate(kind.parent)
-    estimate(kind)
+cdef float COUNTER_SCALE = 256  # a note holds a counter in fixed point
+cdef float MAX_COUNTER = 255
+cdef float SLOW_BREAKEVENS = 4  # the slow counter's time constant; the fast one's is 1/16 of it
 
 
 cdef class Adaptive(TtlPolicy):
-    cdef Kind* _kinds[INDEX_SIZE]
+    """Notes A and B are the fast and slow counters. Note C is the place of the open gap's curve."""
+
+    cdef Curve* _curves[PLACES]
     cdef int _count
 
-    def __dealloc__(self):
-        for index in range(INDEX_SIZE):
-            PyMem_Free(self._kinds[index])
+    def __cinit__(self):
+        self.memory_bytes = sizeof(Adaptive)
 
-    cdef int _place_of(self, uint32_t label) except -1:
-        cdef int place = <uint32_t>(label * 0x9E3779B1U) >> 18
-        while self._kinds[place] and self._kinds[place].label != label:
-            place = (place + 1) % INDEX_SIZE
-        if not self._kinds[place]:
-            self._kinds[place] = <Kind*>PyMem_Calloc(1, sizeof(Kind))
-            self._kinds[place].label = label
-            self._count += 1
-            self.memory_bytes += sizeof(Kind)
-        return place
+    def __dealloc__(self):
+        for place in range(PLACES):
+            PyMem_Free(self._curves[place])
 
     cpdef double choose_ttl_s(self, KeyView key) except? -1:
-        cdef float idle = key.idle_s / key.breakeven_s
-        cdef float fast = min(255.0, key.note_a / <float>COUNTER_ONE * expf(-idle / P[0]) + key.requested)
-        cdef float slow = min(255.0, key.note_b / <float>COUNTER_ONE * expf(-idle / P[1]) + key.requested)
-        key.note_a = <uint16_t>(fast * <float>COUNTER_ONE + 0.5)
-        key.note_b = <uint16_t>(slow * <float>COUNTER_ONE + 0.5)
+        cdef float decay = expf(-min(key.idle_s / (SLOW_BREAKEVENS * key.breakeven_s), 16.0))
+        cdef double fast = <double>decay * decay
+        fast *= fast
+        fast *= fast
+        fast = min(key.note_a / COUNTER_SCALE * fast * fast + key.requested, MAX_COUNTER)
+        cdef double slow = min(key.note_b / COUNTER_SCALE * decay + key.requested, MAX_COUNTER)
+        key.note_a = <uint16_t>(fast * COUNTER_SCALE + 0.5)
+        key.note_b = <uint16_t>(slow * COUNTER_SCALE + 0.5)
         if not key.requested:
             return 0
-        cdef uint32_t counters = <int>(P[2] * log2f(fast)) << 5 | <int>(P[3] * log2f(slow))
-        if P[14] and slow > 1:
-            counters |= min(3, 1 + <int>max(0.0, -log2f(idle + 1e-9) / P[14])) << 10
-        cdef uint32_t label = counters | (1 + <int>(P[4] * log2f(key.breakeven_s * 1024))) << 12 | <int>(P[5] * log2f(key.size_bytes)) << 18 | key.key_class << 24
-        key.note_c = self._place_of(label)
-        cdef Kind* kind = self._kinds[key.note_c]
-        if not kind.parent:
-            kind.parent = self._kinds[self._place_of(counters)]
-            kind.aged_at_s = kind.halved_at_s = key.now_s
-        kind.fresh += 1
-        if kind.fresh >= min(64.0, kind.total / 32):
-            refresh(kind, key.now_s, key.breakeven_s)
-        return kind.best * key.breakeven_s
+        # Octaves of the fast counter, and thirds of an octave of the slow one.
+        cdef uint32_t counters = octave(fast) << 5 | octave(slow * slow * slow)
+        cdef uint32_t label = (
+            counters
+            | (1 + octave(key.breakeven_s * 1024) // 4) << 9
+            | octave(key.size_bytes) // 5 << 16
+            | <uint32_t>key.key_class << 24
+        )
+        cdef int place = self._place_of(label)
+        if not self._curves[place]:
+            if self._count >= MAX_CURVES:
+                label = counters | SHARED
+            parent = self._ensure(counters, NULL, key.now_s)
+            place = self._ensure(label, self._curves[parent], key.now_s)
+        key.note_c = place
+        open_gap(self._curves[place], key.now_s, key.breakeven_s)
+        return self._curves[place].best_lambda * key.breakeven_s
 
     cpdef double watch_s(self, KeyView key) except? -1:
-        return max(1.5 * key.ttl_s, min(max(key.size_bytes / 1000, 0.5), P[11]) * key.breakeven_s)
+        # A ghost pays rent too: a break-even time per KB of value costs under a tenth of a miss.
+        return max(1.5 * key.ttl_s, min(max(key.size_bytes / 1000, 0.5), 16.0) * key.breakeven_s)
 
     cpdef void learn(self, KeyView key, int ending) except *:
-        cdef float idle = key.idle_s / key.breakeven_s
-        if ending == TIMED_OUT or idle >= EDGE[BINS]:
-            return
-        cdef Kind* kind = self._kinds[key.note_c]
-        cdef int age = 0 if idle < EDGE[1] else min(BINS - 1, <int>(2 * log2f(idle / 4) + <int>BINS))
-        if ending == RETURNED:
-            kind.returns[age] += 1
-            kind.parent.returns[age] += 1
-        else:
-            kind.exits[age] += 1
-            kind.parent.exits[age] += 1
+        if ending != TIMED_OUT:
+            close_gap(self._curves[key.note_c], key.idle_s / key.breakeven_s, ending == RETURNED)
+
+    cdef int _place_of(self, uint32_t label) noexcept:
+        cdef int place = <uint32_t>(label * 0x9E3779B1U) >> (32 - PLACE_BITS)
+        while self._curves[place] and self._curves[place].label != label:
+            place = (place + 1) & (PLACES - 1)
+        return place
+
+    cdef int _ensure(self, uint32_t label, Curve* parent, double now_s) except -1:
+        cdef int place = self._place_of(label)
+        cdef Curve* curve
+        if not self._curves[place]:
+            curve = <Curve*>PyMem_Calloc(1, sizeof(Curve))
+            if curve == NULL:
+                raise MemoryError
+            curve.label = label
+            curve.parent = parent
+            curve.aged_at_s = curve.halved_at_s = now_s
+            self._curves[place] = curve
+            self._count += 1
+            self.memory_bytes += sizeof(Curve)
+        return place

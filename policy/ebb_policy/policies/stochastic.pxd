@@ -4,10 +4,10 @@ from ebb_policy.policies.base cimport KeyView, TtlPolicy
 
 cdef class Stochastic(TtlPolicy):
     cdef public double scale
-    cdef bint _marginal
+    cdef bint _marginal, _stepped
     cdef int _returned, _interrupted
-    cdef long long _requests, _samples
-    cdef double _start_ttl_s, _min_ttl_s, _log_sum
+    cdef long long _samples
+    cdef double _start_ttl_s, _min_ttl_s, _start_cost, _unit_cost
     cdef double _batch_at_s, _gain, _rent, _ttl_sum_s, _unit_sum_s
 
     cdef double unit_s(self, KeyView key) except? -1

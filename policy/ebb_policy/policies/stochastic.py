@@ -22,8 +22,9 @@ class Stochastic(TtlPolicy):
         self._min_ttl_s = max(settings.min_ttl, 1e-3)
         self._returned = Ending.RETURNED
         self._interrupted = Ending.INTERRUPTED
-        self._requests = 0
-        self._log_sum = 0.0
+        self._stepped = False
+        self._start_cost = 0.0
+        self._unit_cost = 0.0
         self._start_batch(0.0)
         self.scale = 0.0
 
@@ -32,11 +33,11 @@ class Stochastic(TtlPolicy):
         raise NotImplementedError
 
     def choose_ttl_s(self, key: KeyView) -> float:
-        if self._requests < 200:
-            # Until the first step, follow the geometric mean of the keys seen so far.
-            self._requests += 1
-            self._log_sum += math.log((self._start_ttl_s or key.breakeven_s / 4) / self.unit_s(key))
-            self.scale = math.exp(self._log_sum / self._requests)
+        if not self._stepped:
+            # Start where the rent of the keys seen so far comes to a quarter of their misses.
+            self._start_cost += self._start_ttl_s * key.rent_per_s or key.miss_cost / 4
+            self._unit_cost += self.unit_s(key) * key.rent_per_s
+            self.scale = min(self._start_cost / self._unit_cost, 1e9)
         if not key.requested:
             key.note_a = 0
         elif key.missed:
@@ -78,6 +79,7 @@ class Stochastic(TtlPolicy):
             )
             # Far below the shortest TTL that takes effect, it would take long to come back.
             self.scale = max(scale, 0.1 * self._min_ttl_s * self._samples / self._unit_sum_s)
+        self._stepped = True
         self._start_batch(key.now_s)
 
     def _start_batch(self, now_s: float) -> None:

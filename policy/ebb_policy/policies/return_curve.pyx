@@ -1,0 +1,112 @@
+# cython: auto_pickle=False, cdivision=True
+"""When keys of one kind come back, and the TTL that makes the most of it.
+
+This is a life table. Ages are in break-even times, in half-octave bins up to 4. A gap ends in a
+return, which saves one miss, or in an exit (a write or a delete), which only stops the rent.
+A gap counts as evidence about an age only once it is old enough to have reached it. We keep no
+timer for that: opened gaps flow from bin to bin as a fluid, at the pace of time.
+"""
+
+# A curve's own evidence outweighs its parent's after this many gaps, and so on for the prior.
+cdef double PARENT_GAPS = 20
+cdef double PRIOR_GAPS = 4
+# With no evidence, keeping a key is taken to pay up to this λ, and to lose beyond it.
+cdef double PRIOR_LAMBDA = 0.25
+cdef double HALVING_GAPS = 2048
+cdef double MAX_HALVING_GAPS = 1e6  # a float stops counting at 2^24
+cdef double MAX_UNAGED_GAPS = 256
+
+cdef double END[AGES]
+cdef double WIDTH[AGES]
+cdef double PRIOR[AGES]
+cdef float FROM_PREVIOUS[AGES]  # from the middle of the bin before to the middle of this one
+
+
+cdef void lay_out_bins() noexcept:
+    cdef int index
+    for index in range(AGES):
+        END[index] = 4 * 2.0 ** ((index + 1 - <int>AGES) / 2.0)
+        WIDTH[index] = END[index] - (END[index - 1] if index else 0)
+        FROM_PREVIOUS[index] = (WIDTH[index] + (WIDTH[index - 1] if index else 0)) / 2
+        PRIOR[index] = min(0.5, WIDTH[index] * (1.5 if END[index] <= PRIOR_LAMBDA else 0.5))
+
+
+lay_out_bins()
+
+
+cdef void open_gap(Curve* curve, double now_s, double breakeven_s) noexcept:
+    if curve.unaged >= min(MAX_UNAGED_GAPS, curve.opened / 16):
+        age_gaps(curve, now_s, breakeven_s)
+        fade(curve.parent, now_s, breakeven_s)
+        fade(curve, now_s, breakeven_s)
+        estimate(curve.parent)
+        estimate(curve)
+    curve.unaged += 1
+
+
+cdef void close_gap(Curve* curve, double age, bint returned) noexcept:
+    cdef int index = max(0, octave(age * age / 16) + <int>AGES)
+    if index >= AGES:
+        return
+    if returned:
+        curve.returns[index] += 1
+        curve.parent.returns[index] += 1
+    else:
+        curve.exits[index] += 1
+        curve.parent.exits[index] += 1
+
+
+cdef void age_gaps(Curve* curve, double now_s, double breakeven_s) noexcept:
+    cdef float step = (now_s - curve.aged_at_s) / breakeven_s
+    cdef float moved = curve.unaged
+    cdef int index
+    for index in range(AGES):
+        curve.nearing[index] += moved
+        moved = curve.nearing[index] * (step / (step + FROM_PREVIOUS[index]))
+        if moved < 1e-20:  # denormal floats are slow
+            moved = 0
+        curve.nearing[index] -= moved
+        curve.reached[index] += moved
+        curve.parent.reached[index] += moved
+    curve.opened += curve.unaged
+    curve.since_halving += curve.unaged
+    curve.parent.since_halving += curve.unaged
+    curve.unaged = 0
+    curve.aged_at_s = now_s
+
+
+cdef void fade(Curve* curve, double now_s, double breakeven_s) noexcept:
+    """Halve old evidence, once there is enough new and it spans a break-even time."""
+    cdef int index
+    cdef bint spans = now_s - curve.halved_at_s >= breakeven_s
+    if curve.since_halving < (HALVING_GAPS if spans else MAX_HALVING_GAPS):
+        return
+    curve.since_halving = 0
+    curve.halved_at_s = now_s
+    for index in range(AGES):
+        curve.reached[index] /= 2
+        curve.returns[index] /= 2
+        curve.exits[index] /= 2
+
+
+cdef void estimate(Curve* curve) noexcept:
+    """Walk up the ages, summing misses saved less rent paid, and keep the best place to stop."""
+    cdef double weight = PARENT_GAPS if curve.parent else PRIOR_GAPS
+    cdef double still_open = 1, saving = 0, best_saving = 0, per_gap, back, gone
+    cdef int index
+    curve.best_lambda = 0
+    for index in range(AGES):
+        back = curve.parent.return_chance[index] if curve.parent else PRIOR[index]
+        gone = curve.parent.exit_chance[index] if curve.parent else 0
+        per_gap = 1 / (
+            weight + max(curve.reached[index] * still_open, curve.returns[index] + curve.exits[index])
+        )
+        back = (curve.returns[index] + weight * back) * per_gap
+        gone = (curve.exits[index] + weight * gone) * per_gap
+        curve.return_chance[index] = back
+        curve.exit_chance[index] = gone
+        saving += still_open * (back - WIDTH[index] * (1 - (back + gone) / 2))
+        still_open *= max(1 - back - gone, 0.0)
+        if saving > best_saving:
+            best_saving = saving
+            curve.best_lambda = END[index]

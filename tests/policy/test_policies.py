@@ -1,0 +1,81 @@
+import math
+
+import numpy as np
+import pyarrow as pa
+import pytest
+
+from ebb_policy.batch import AccessBatch
+from ebb_replay.chunk import Chunk
+from tests.policy.driver import make_cache
+
+
+def play(cache, at_s, keys, size_bytes):
+    """Feed the requests in time order, and return what they cost."""
+    before = cache.miss_cost + cache.stored_byte_seconds
+    order = np.argsort(at_s, kind="stable")
+    names = pa.array(keys[order]).cast(pa.string()).cast(pa.binary())
+    batch = AccessBatch()
+    Chunk(at_s[order], names, np.broadcast_to(size_bytes, len(at_s))[order]).append_to(batch)
+    cache.consume(batch)
+    return cache.miss_cost + cache.stored_byte_seconds - before
+
+
+def poisson(random, rates, start_s, duration_s):
+    keys = np.repeat(np.arange(len(rates)), random.poisson(rates * duration_s))
+    return start_s + duration_s * random.random(len(keys)), keys
+
+
+def poisson_cost(rates, size_bytes, ttl_s):
+    """Per second: equation 4 of Carra, Neglia and Michiardi, at the test prices."""
+    return np.sum(size_bytes + (rates * 1000 - size_bytes) * np.exp(-rates * ttl_s))
+
+
+# At 10 bytes, the first 100 keys repay their rent and the other 4000 do not.
+RATES = np.concatenate([np.full(100, 0.05), np.full(4000, 0.0005)])
+
+
+@pytest.mark.parametrize("start", [0.01, 100])
+@pytest.mark.parametrize("estimate", ["marginal", "first-window"])
+@pytest.mark.parametrize("name", ["sa-ttl", "sa-ski"])
+def test_sa_settles_near_the_least_cost_of_poisson_traffic(name, estimate, start):
+    best_s = min(np.geomspace(1, 1e4, 400), key=lambda ttl_s: poisson_cost(RATES, 10, ttl_s))
+    least = poisson_cost(RATES, 10, best_s)
+    assert poisson_cost(RATES, 10, best_s * start) > 1.5 * least
+    cache = make_cache(
+        name, evict=True, sa_estimate=estimate, sa_start_ttl=best_s * start, min_ttl=0
+    )
+    random = np.random.default_rng(1)
+    play(cache, *poisson(random, RATES, 0, 40_000), 10)
+    cost = play(cache, *poisson(random, RATES, 40_000, 20_000), 10) / 20_000
+    assert cost == pytest.approx(least, rel=0.03)
+    assert poisson_cost(RATES, 10, cache.mean_ttl_s) < 1.03 * least
+
+
+def test_adaptive_beats_the_best_single_ttl_on_poisson_traffic():
+    least = min(poisson_cost(RATES, 10, ttl_s) for ttl_s in np.geomspace(1, 1e4, 400))
+    at_s, keys = poisson(np.random.default_rng(1), RATES, 0, 20_000)
+    assert play(make_cache("adaptive", evict=True), at_s, keys, 10) / 20_000 < 0.85 * least
+
+
+def test_adaptive_follows_a_change_of_workload():
+    cache = make_cache("adaptive", evict=True)
+    keys = np.arange(30_000)
+    once = play(cache, keys * 1.0, keys, 10) / len(keys)
+    assert once < 1.02 * 1000
+
+    def twice(first):
+        at_s = np.concatenate([keys, keys + 20.5]) + first
+        return play(cache, at_s, np.tile(keys + first, 2), 10) / len(keys)
+
+    twice(30_000)
+    assert twice(60_100) < 1.1 * (1000 + 10 * 20.5)
+
+
+@pytest.mark.parametrize("gap_s", [10, 50, 99, 101, 400])
+@pytest.mark.parametrize(
+    ("name", "ratio"), [("breakeven", 2), ("randomized", 1 / (1 - 1 / math.e))]
+)
+def test_ski_rental_keeps_its_competitive_ratio(name, ratio, gap_s):
+    steps = np.arange(20_000)
+    cost = play(make_cache(name, evict=True), steps * float(gap_s), steps * 0, 10)
+    assert cost / len(steps) <= 1.02 * ratio * min(10 * gap_s, 1000)
