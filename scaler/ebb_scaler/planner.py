@@ -2,7 +2,8 @@
 
 The virtual cache holds exactly what is worth its rent, so the pool should be as near to its size
 as whole instances allow: Carra, Neglia and Michiardi, "Elastic Provisioning of Cloud Caches",
-Algorithm 2. We differ in the guards, and in rounding up when instances are not what is billed.
+Algorithm 2. We add guards, round up when instances are not what is billed, and otherwise add a
+margin: keys hash unevenly, and a full shard evicts good keys while its neighbour has room.
 Nothing here does I/O or reads a clock, so the simulator runs the very same decisions.
 """
 
@@ -51,6 +52,7 @@ class Planner:
         self._pool = pool
         self._scaler = scaler
         self._billing = billing
+        self._margin = scaler.margin if billing == "instance" else 0.0
         self._usable_bytes = usable_bytes(pool.instance_memory)
         self._origin_s = self._last_at_s = 0.0
         self._last = Demand(0, 0, 0)
@@ -69,12 +71,14 @@ class Planner:
         requests_per_s = (demand.requests - self._last.requests) / window_s if window_s > 0 else 0
         self._last, self._last_at_s = demand, now_s
 
-        load = demand_bytes / self._usable_bytes
+        load = demand_bytes * (1 + self._margin) / self._usable_bytes
         wanted = instances = self._round(load)
         reason = (
             f"{format_bytes(demand_bytes)} is worth keeping and an instance holds "
             f"{format_bytes(self._usable_bytes)}, so {wanted} wanted"
         )
+        if self._margin:
+            reason += f" with a margin of {self._margin:.0%}"
         for low, high, why in self._guards(now_s, load, requests_per_s, demand, started_at_s):
             if not low <= instances <= high:
                 instances = int(min(max(instances, low), high))
@@ -89,6 +93,7 @@ class Planner:
         self.next_at_s = self._origin_s + (math.floor(since_s / epoch_s) + 1) * epoch_s
 
     def _forecast_bytes(self, demand: Demand, window_s: float) -> float:
+        # The present size, since the epoch's mean lags the daily cycle and mostly costs more.
         virtual_bytes = demand.virtual_bytes
         if window_s > 0:
             rise_per_s = max(0.0, virtual_bytes - self._last.virtual_bytes) / window_s

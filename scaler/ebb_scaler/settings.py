@@ -58,6 +58,8 @@ class ScalerSettings(Section):
     """`observe` routes, learns and reports, but never evicts or resizes."""
     epoch: Seconds = Field(default=HOUR_S, gt=0)
     """How often the size of the pool is decided."""
+    margin: float = Field(default=0.15, ge=0, le=10)
+    """Under instance billing, the share added to demand for uneven shards and its swings."""
     max_step: int | None = Field(default=None, ge=1)
     """The most instances that one decision adds or removes. Unset, there is no limit."""
     hysteresis: float = Field(default=0.1, ge=0, le=256)

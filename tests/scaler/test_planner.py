@@ -12,7 +12,7 @@ HOUR = 3600.0
 
 
 def started(billing="instance", **guards):
-    planner = Planner(POOL, ScalerSettings(**guards), billing)
+    planner = Planner(POOL, ScalerSettings(**{"margin": 0} | guards), billing)
     planner.start(0.0)
     return planner
 
@@ -47,6 +47,11 @@ def test_a_guard_bounds_the_plan_and_says_so(guards, demand, running, instances,
     plan = started(**guards).plan(HOUR, demand, [0] * running)
     assert plan.instances == instances != plan.wanted
     assert words in plan.reason
+
+
+@pytest.mark.parametrize(("billing", "instances"), [("instance", 6), ("usage", 4)])
+def test_the_margin_applies_only_to_prepaid_memory(billing, instances):
+    assert started(billing, margin=0.5).plan(HOUR, steady(3.9), [0]).instances == instances
 
 
 def test_demand_is_measured_in_backend_bytes():
