@@ -24,13 +24,10 @@ from ebb_policy.policies import make_policy
 
 cdef enum:
     # Timers that one batch may run. What is left over waits for the next batch or `advance`.
-    TIMERS_PER_BATCH = 8192
-    TIMERS_PER_ACCESS = 12
+    TIMERS_PER_BATCH = 2048
+    TIMERS_PER_ACCESS = 6
     KEEP_TTL = -1
-    LOOK_AHEAD = 4
-
-cdef extern from *:
-    void prefetch "__builtin_prefetch"(const void*) nogil
+    LOOK_AHEAD = 2
 
 
 @cython.final
@@ -49,19 +46,18 @@ cdef class VirtualCache(Shards):
         cdef Access access
         cdef const char* key
         cdef double elapsed_s
-        cdef uint32_t ahead
         if self._simulating():
             budget = INT64_MAX
         if not self._table.count:
             self._table.seed = batch.seed
         self._sweep(budget if self._simulating() else batch.count)
         for index in range(batch.count):
-            if index + 2 * LOOK_AHEAD < batch.count:
-                # In a large table each of these would be a wait for main memory.
-                prefetch(self._table.bucket(batch.accesses[index + 2 * LOOK_AHEAD].key_hash))
-                ahead = self._table.bucket(batch.accesses[index + LOOK_AHEAD].key_hash)[0]
-                if ahead:
-                    prefetch(self._table.at(ahead))
+            if index + 3 * LOOK_AHEAD < batch.count:
+                self._table.warm(
+                    batch.accesses[index + 3 * LOOK_AHEAD].key_hash,
+                    batch.accesses[index + 2 * LOOK_AHEAD].key_hash,
+                    batch.accesses[index + LOOK_AHEAD].key_hash,
+                )
             access = batch.accesses[index]
             key = batch.keys + access.key_offset
             if batch.seed != self._table.seed:

@@ -5,6 +5,8 @@ import pyarrow as pa
 import pytest
 
 from ebb_policy.batch import AccessBatch
+from ebb_policy.policies import POLICIES
+from ebb_policy.policies.base import TtlPolicy
 from ebb_replay.chunk import Chunk
 from tests.policy.driver import make_cache
 
@@ -79,3 +81,13 @@ def test_ski_rental_keeps_its_competitive_ratio(name, ratio, gap_s):
     steps = np.arange(20_000)
     cost = play(make_cache(name, evict=True), steps * float(gap_s), steps * 0, 10)
     assert cost / len(steps) <= 1.02 * ratio * min(10 * gap_s, 1000)
+
+
+def test_a_policy_in_plain_python_needs_only_a_registry_line(monkeypatch):
+    class Half(TtlPolicy):
+        def choose_ttl_s(self, key):
+            return key.breakeven_s / 2
+
+    monkeypatch.setitem(POLICIES, "half", Half)
+    cache = make_cache("half", evict=True)
+    assert play(cache, np.array([0.0, 80.0]), np.array([1, 1]), 10) == 2 * 1000 + 10 * 50

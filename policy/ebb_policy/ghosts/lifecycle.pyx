@@ -11,7 +11,7 @@ from libc.stdint cimport UINT64_MAX
 
 from ebb_policy.ghosts.record cimport (
     AWAITED, LIVE, PINNED, QUEUE, STORED, TICKS_PER_S, TIMER, WATCHED, WRITTEN, deadline_tick,
-    expiry_tick, size_of, tick_after,
+    expiry_tick, leading_zeros, size_of, tick_after,
 )
 from ebb_policy.policies.base cimport INTERRUPTED, TIMED_OUT
 
@@ -102,7 +102,7 @@ cdef class Lifecycle(Totals):
     cdef int _settle(self, uint32_t number, uint64_t tick) except -1:
         """Apply all that is due by `tick` and set the next timer. False if the ghost is gone."""
         cdef Ghost* ghost = self._table.at(number)
-        cdef uint64_t due = UINT64_MAX
+        cdef uint64_t slack, due = UINT64_MAX
         cdef uint64_t expiry = expiry_tick(ghost) if ghost.expiry else UINT64_MAX
         if ghost.flags & AWAITED:
             due = tick_after(ghost.used_s + FILL_WINDOW_S)
@@ -113,7 +113,9 @@ cdef class Lifecycle(Totals):
                 due = UINT64_MAX
         if ghost.flags & WATCHED and not ghost.flags & LIVE:
             watch_s = min(self.policy.watch_s(self._show(ghost)), <double>MAX_TTL_S)
-            due = tick_after(ghost.used_s + watch_s)
+            # Up to an eighth late, at a round tick, which the wheel reaches in fewer cascades.
+            slack = (UINT64_MAX >> leading_zeros(tick_after(max(watch_s, 1e-3)))) >> 4
+            due = (tick_after(ghost.used_s + watch_s) + slack) & ~slack
             if due <= tick:
                 self._end_gap(ghost, TIMED_OUT)
                 due = UINT64_MAX

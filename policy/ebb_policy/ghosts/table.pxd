@@ -5,6 +5,13 @@ from ebb_policy.ghosts.key_store cimport KeyStore
 from ebb_policy.ghosts.pages cimport Pages
 from ebb_policy.ghosts.record cimport Ghost, Link, Ring
 
+cdef extern from *:
+    # GCC drops a call to a function that does nothing but prefetch, unless it holds an asm.
+    """
+    #define ebb_prefetch(at) do { __builtin_prefetch(at); __asm__ volatile(""); } while (0)
+    """
+    void prefetch "ebb_prefetch"(const void*) nogil
+
 cdef enum:
     PAGE_BITS = 10
     PAGE_ITEMS = 1 << 10
@@ -45,6 +52,22 @@ cdef class GhostTable:
         if index < self._split:
             index = key_hash & (2 * self._round_buckets - 1)
         return self._bucket_at(index)
+
+    cdef inline void warm(self, uint64_t far_hash, uint64_t mid_hash, uint64_t near_hash) noexcept:
+        # A look-up waits on memory for a bucket, a record and a key. Start each one early.
+        cdef uint32_t number = self.bucket(mid_hash)[0]
+        cdef Ghost* ghost
+        prefetch(self.bucket(far_hash))
+        if number:
+            prefetch(self.at(number))
+            prefetch(&self.at(number).flags)
+        number = self.bucket(near_hash)[0]
+        if number:
+            ghost = self.at(number)
+            prefetch(self.keys.cell(ghost.key))
+            if ghost.chain:
+                prefetch(&self.at(ghost.chain).chain)
+                prefetch(&self.at(ghost.chain).flags)
 
     cdef inline size_t total_bytes(self) noexcept:
         return (
