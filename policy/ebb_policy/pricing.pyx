@@ -16,7 +16,9 @@ from ebb_policy.units import GB
 cdef class Tariff:
     def __init__(self, prices, classes=()):
         if len(classes) >= MAX_CLASSES:
-            raise UserError(f"There are {len(classes)} key classes. The limit is {MAX_CLASSES - 1}.")
+            raise UserError(
+                f"{len(classes)} key classes is too many: the limit is {MAX_CLASSES - 1}."
+            )
         self.per_byte_second = prices.per_byte_second
         self.names = ("default", *[key_class.name for key_class in classes])
         self.class_count = len(self.names)
@@ -34,7 +36,8 @@ cdef class Tariff:
     cdef int class_of(self, const char* key, Py_ssize_t length) noexcept:
         cdef int index
         for index in range(1, self.class_count):
-            if glob_matches(self.terms[index].pattern, self.terms[index].pattern_length, key, length):
+            terms = &self.terms[index]
+            if glob_matches(terms.pattern, terms.pattern_length, key, length):
                 return index
         return 0
 

@@ -18,6 +18,10 @@ cdef class VirtualCache(Shards):
     cdef int _miss(self, uint32_t number) except -1
     cdef int _write(self, uint32_t number, Access* access) except -1
     cdef int _touch(self, uint32_t number, Access* access) except -1
-    cdef double _choose_ttl(self, Ghost* ghost, double idle_s, bint requested, bint missed) except -1
+    cdef double _choose_ttl(
+        self, Ghost* ghost, double idle_s, bint requested, bint missed
+    ) except -1
     cdef void _resize(self, Ghost* ghost, uint64_t size_bytes, uint8_t flags) noexcept
-    cdef int _renew(self, uint32_t number, double ttl_s, double app_ttl_s, bint timer_holds) except -1
+    cdef int _renew(
+        self, uint32_t number, double ttl_s, double app_ttl_s, bint timer_holds
+    ) except -1

@@ -205,7 +205,7 @@ cdef class VirtualCache(Shards):
         if ghost.flags & AWAITED:
             idle_s += ghost.ttl_s
         self._count_read(ghost.key_class, False, virtual_hit)
-        self._charge(ghost.key_class, self._tariff.terms[ghost.key_class].fee, True, not virtual_hit)
+        self._charge(ghost.key_class, self._tariff.cost_of(ghost.key_class, 0), True, not virtual_hit)
         self._end_gap(ghost, RETURNED)
         self._set_flags(ghost, AWAITED if virtual_hit else AWAITED | LAPSED)
         ghost.used_s = max(self._elapsed_s, self._fence_s)
@@ -277,7 +277,9 @@ cdef class VirtualCache(Shards):
         ghost.flags = flags
         self._count_key(ghost, self._taken_bytes(ghost), 1)
 
-    cdef int _renew(self, uint32_t number, double ttl_s, double app_ttl_s, bint timer_holds) except -1:
+    cdef int _renew(
+        self, uint32_t number, double ttl_s, double app_ttl_s, bint timer_holds
+    ) except -1:
         """Record a use of a stored key. A negative `app_ttl_s` leaves the application's TTL be."""
         cdef Ghost* ghost = self._table.at(number)
         cdef int shard = self._owners[ghost.slot]

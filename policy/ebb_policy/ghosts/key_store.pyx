@@ -1,5 +1,5 @@
 # cython: auto_pickle=False, cdivision=True
-"""The text of keys, packed in pages. A freed cell serves the next key of the same length in words."""
+"""Keys, packed in pages. A freed cell serves the next key that rounds to its size."""
 
 cimport cython
 from libc.stdint cimport UINT32_MAX

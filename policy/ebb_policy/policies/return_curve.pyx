@@ -92,15 +92,14 @@ cdef void fade(Curve* curve, double now_s, double breakeven_s) noexcept:
 cdef void estimate(Curve* curve) noexcept:
     """Walk up the ages, summing misses saved less rent paid, and keep the best place to stop."""
     cdef double weight = PARENT_GAPS if curve.parent else PRIOR_GAPS
-    cdef double still_open = 1, saving = 0, best_saving = 0, per_gap, back, gone
+    cdef double still_open = 1, saving = 0, best_saving = 0, ended, per_gap, back, gone
     cdef int index
     curve.best_lambda = 0
     for index in range(AGES):
         back = curve.parent.return_chance[index] if curve.parent else PRIOR[index]
         gone = curve.parent.exit_chance[index] if curve.parent else 0
-        per_gap = 1 / (
-            weight + max(curve.reached[index] * still_open, curve.returns[index] + curve.exits[index])
-        )
+        ended = curve.returns[index] + curve.exits[index]
+        per_gap = 1 / (weight + max(curve.reached[index] * still_open, ended))
         back = (curve.returns[index] + weight * back) * per_gap
         gone = (curve.exits[index] + weight * gone) * per_gap
         curve.return_chance[index] = back
