@@ -1,0 +1,44 @@
+"""Tells the policy of keys that were on an instance before ebbcache started."""
+
+import asyncio
+import logging
+
+from ebb_policy.slots import key_slot
+from ebb_policy.virtual_cache import VirtualCache
+from ebb_scaler.clock import Clock, WallClock
+from ebb_scaler.data_path import BackendError, DataPath, Shard, scan_keys
+from ebb_scaler.gauge import KEY_OVERHEAD_BYTES
+
+log = logging.getLogger(__name__)
+
+RETRY_S = 2.0
+# A string this short that expires may be a lock. An integer may be a counter.
+MAX_LOCK_BYTES = 64
+
+
+async def adopt_keys(
+    shard: Shard, path: DataPath, cache: VirtualCache, clock: Clock, hash_seed: int
+) -> None:
+    number = shard.instance.shard
+    # None of these counts as a use of the key.
+    questions = ((b"OBJECT", b"ENCODING"), (b"MEMORY", b"USAGE"), (b"PTTL",))
+    while path.shards.get(number) is shard:
+        try:
+            async for db, page in scan_keys(shard):
+                names = [name for name in page if path.owners[key_slot(name)] == number]
+                answers = await shard.call_many([(*q, n) for n in names for q in questions], db)
+                for index, name in enumerate(names):
+                    encoding, usage_bytes, ttl_ms = answers[3 * index : 3 * index + 3]
+                    if not isinstance(usage_bytes, int) or not isinstance(ttl_ms, int):
+                        continue
+                    size_bytes = max(0, usage_bytes - len(name) - KEY_OVERHEAD_BYTES)
+                    maybe_lock = ttl_ms >= 0 and size_bytes <= MAX_LOCK_BYTES
+                    pinned = maybe_lock or encoding not in (b"raw", b"embstr")
+                    ttl_s = max(ttl_ms, 0) / 1000 if isinstance(clock, WallClock) else 0
+                    cache.adopt(name, db, size_bytes, ttl_s, pinned, clock.now_s(), hash_seed)
+            return
+        except BackendError as error:
+            if shard.up:
+                log.warning("Could not adopt the keys of %s: %s", shard.instance.name, error)
+                return
+            await asyncio.sleep(RETRY_S)

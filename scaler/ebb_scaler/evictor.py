@@ -1,0 +1,119 @@
+"""Deletes keys in deadline order. Most of the saving comes from this order.
+
+Under instance billing memory is prepaid, so keys go only as an instance nears full. Each look at
+an instance tells the proxy how many more bytes may be written before the next look, which keeps
+the instance's own LRU idle without any polling.
+"""
+
+import asyncio
+import logging
+import math
+
+from ebb_policy.virtual_cache import VirtualCache
+from ebb_scaler.data_path import BackendError, DataPath, Shard
+from ebb_scaler.gauge import Gauge, Reading
+from ebb_scaler.headroom import FULL_MARK, HIGH_MARK, LOW_MARK, SERVER_OVERHEAD_BYTES
+
+log = logging.getLogger(__name__)
+
+# An instance serves no client while a batch is deleted.
+MAX_BATCH_KEYS = 512
+# When nothing may be evicted, this share of an instance can still be written between looks.
+LEAST_STEP = 0.005
+
+
+class Evictor:
+    def __init__(
+        self, cache: VirtualCache, path: DataPath, gauge: Gauge, limit_bytes: float
+    ) -> None:
+        """An instance holds `limit_bytes` or its own `maxmemory`, whichever is less."""
+        self._cache = cache
+        self._path = path
+        self._gauge = gauge
+        self._limit_bytes = limit_bytes
+        self._relief: dict[int, asyncio.Task[None]] = {}
+
+    def relieve(self, shard: int) -> asyncio.Task[None]:
+        """Look at an instance and make room on it, unless that is under way."""
+        if shard not in self._relief or self._relief[shard].done():
+            self._relief[shard] = asyncio.create_task(self._relieve(self._path.shards[shard]))
+        return self._relief[shard]
+
+    async def relieve_all(self) -> None:
+        await asyncio.wait([self.relieve(shard) for shard in self._path.shards])
+
+    async def evict_overdue(self) -> None:
+        for shard in list(self._path.shards.values()):
+            try:
+                while shard.up and await self._evict(shard, math.inf, overdue_only=True):
+                    pass
+            except BackendError as error:
+                log.warning("Could not evict from %s: %s", shard.instance.name, error)
+
+    async def fit(self, shard: Shard) -> None:
+        """Evict what will not fit once a resize has brought this instance all its keys."""
+        capacity_bytes = self._capacity_bytes(await self._gauge.read(shard))
+        room_bytes = (LOW_MARK * capacity_bytes - SERVER_OVERHEAD_BYTES) / self._gauge.size_factor
+        while True:
+            # Pinned sizes are guesses, and may be far too large. Writes make room for those.
+            pinned_bytes = self._cache.pinned_bytes / len(set(self._path.owners))
+            excess_bytes = self._cache.shard_bytes(shard.instance.shard) - pinned_bytes - room_bytes
+            if excess_bytes <= 0 or not await self._evict(shard, excess_bytes):
+                return
+
+    def close(self) -> None:
+        for task in self._relief.values():
+            task.cancel()
+
+    def _capacity_bytes(self, reading: Reading) -> float:
+        return min(self._limit_bytes, reading.max_bytes or math.inf)
+
+    async def _relieve(self, shard: Shard) -> None:
+        try:
+            await self._make_room(shard)
+        except Exception as error:
+            if not isinstance(error, BackendError):
+                log.exception("Eviction failed on %s", shard.instance.name)
+            # Writes must not wait for an evictor that is not coming. The next tick tries again.
+            shard.set_write_marks(math.inf, math.inf)
+
+    async def _make_room(self, shard: Shard) -> None:
+        mark = HIGH_MARK
+        while True:
+            written_bytes = shard.written_bytes
+            reading = await self._gauge.read(shard)
+            capacity_bytes = self._capacity_bytes(reading)
+            # Emptying the instance would not help a write that cannot fit.
+            fits = shard.held_bytes < LOW_MARK * capacity_bytes - SERVER_OVERHEAD_BYTES
+            used_bytes = reading.used_bytes + fits * shard.held_bytes
+            used_bytes += shard.written_bytes - written_bytes
+            if used_bytes > (mark - LEAST_STEP * (mark == HIGH_MARK)) * capacity_bytes:
+                mark = LOW_MARK
+                if not shard.held_bytes:
+                    self._set_marks(shard, used_bytes, capacity_bytes)
+                excess_bytes = used_bytes - LOW_MARK * capacity_bytes
+                if await self._evict(shard, excess_bytes / self._gauge.size_factor):
+                    continue
+            self._set_marks(shard, used_bytes, capacity_bytes)
+            if not shard.held_bytes:
+                return
+
+    def _set_marks(self, shard: Shard, used_bytes: float, capacity_bytes: float) -> None:
+        start_bytes = shard.written_bytes + shard.held_bytes
+        step_bytes = LEAST_STEP * capacity_bytes
+        shard.set_write_marks(
+            start_bytes + max(HIGH_MARK * capacity_bytes - used_bytes, step_bytes),
+            start_bytes + max(FULL_MARK * capacity_bytes - used_bytes, 2 * step_bytes),
+        )
+
+    async def _evict(self, shard: Shard, want_bytes: float, overdue_only: bool = False) -> int:
+        # The pause lets the policy hear of every request before it chooses, and keeps a new lock
+        # from being written between the choice and the deletion.
+        async with shard.paused():
+            self._path.flush_accesses()
+            keys = self._cache.victims(
+                shard.instance.shard, want_bytes, MAX_BATCH_KEYS, overdue_only
+            )
+            await shard.delete(keys)
+        await asyncio.sleep(0)
+        return len(keys)

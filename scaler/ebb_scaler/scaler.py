@@ -1,0 +1,249 @@
+"""Drives the policy through time: timers, evictions, the bill, and a decision every epoch."""
+
+import asyncio
+import contextlib
+import logging
+import math
+from collections import deque
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from ebb_policy.batch import AccessBatch
+from ebb_policy.errors import UserError
+from ebb_policy.settings import BaselineSettings, KeyClass, PolicySettings, Prices
+from ebb_policy.shadow import ShadowLru
+from ebb_policy.virtual_cache import VirtualCache
+from ebb_scaler.accounts import Accounts
+from ebb_scaler.adoption import adopt_keys
+from ebb_scaler.clock import Clock, ReplayClock
+from ebb_scaler.data_path import BackendError, DataPath
+from ebb_scaler.evictor import Evictor
+from ebb_scaler.gauge import KEY_OVERHEAD_BYTES, Gauge
+from ebb_scaler.planner import Demand, Plan, Planner
+from ebb_scaler.pool import Pool
+from ebb_scaler.provisioners.base import Provisioner
+from ebb_scaler.settings import PoolSettings, ScalerSettings
+
+log = logging.getLogger(__name__)
+
+TICK_S = 0.25
+TICKS_PER_READING = 4
+GHOSTS_PER_STEP = 5_000
+MAX_DECISIONS_KEPT = 200
+# After this many epochs without a request, the rest of a jump in replayed time is one step.
+MAX_EPOCHS_PER_JUMP = 48
+
+
+@dataclass(frozen=True)
+class Setup:
+    prices: Prices
+    policy: PolicySettings
+    classes: Sequence[KeyClass]
+    pool: PoolSettings
+    scaler: ScalerSettings
+    baseline: BaselineSettings
+
+
+class Scaler:
+    def __init__(
+        self, setup: Setup, provisioner: Provisioner, path: DataPath, clock: Clock
+    ) -> None:
+        self.setup = setup
+        self.path = path
+        self.clock = clock
+        self.observing = setup.scaler.mode == "observe"
+        self.cache = VirtualCache(setup.prices, setup.policy, setup.classes)
+        self.cache.key_overhead_bytes = KEY_OVERHEAD_BYTES
+        self.cache.count_key_bytes = True
+        self.gauge = Gauge(self.cache)
+        self.pool = Pool(provisioner, path, clock, self.settle_bill, self._follow_slots)
+        self.decisions: deque[Plan] = deque(maxlen=MAX_DECISIONS_KEPT)
+        self.wanted = self.planned = setup.pool.min_instances
+        self.pinned: int | None = None
+        self.faults = 0
+
+        # The user's own server may be far larger than our default for an instance.
+        sized = provisioner.owns_instances or "instance_memory" in setup.pool.model_fields_set
+        self._limit_bytes = setup.pool.instance_memory if sized else math.inf
+        self._evictor = Evictor(self.cache, path, self.gauge, self._limit_bytes)
+        self._use_instances_of(setup.pool.instance_memory)
+        self._stepping = asyncio.Lock()
+        self._tasks: list[asyncio.Task[None]] = []
+
+    def _use_instances_of(self, instance_bytes: int) -> None:
+        prices, pool = self.setup.prices, self.setup.pool
+        owned = self.pool.provisioner.owns_instances
+        most_bytes = instance_bytes * (pool.max_instances if owned else len(pool.addresses))
+        today_bytes = self.setup.baseline.memory or most_bytes
+        self.instance_bytes = instance_bytes
+        self._shadow = ShadowLru(
+            prices,
+            self.setup.classes,
+            today_bytes,
+            max(today_bytes, most_bytes),
+            KEY_OVERHEAD_BYTES,
+            count_key_bytes=True,
+        )
+        self.accounts = Accounts(
+            prices, instance_bytes, self.cache, self._shadow, self.gauge, self.observing
+        )
+        pool = pool.model_copy(update={"instance_memory": instance_bytes})
+        self._planner = Planner(pool, self.setup.scaler, prices.billing)
+
+    async def open(self, hash_seed: int) -> None:
+        found = await self.pool.open(self.setup.pool.min_instances)
+        await self._read_instances()
+        if self._limit_bytes == math.inf:
+            sizes = [reading.max_bytes for reading in self.gauge.readings.values()]
+            if sizes and all(sizes):
+                self._use_instances_of(sum(sizes) // len(sizes))
+            else:
+                log.warning("No maxmemory or pool.instance_memory is set, so no instance fills")
+        if not self.observing:
+            self.path.on_pressure = self._on_pressure
+        self._planner.start(self.clock.now_s())
+        self.settle_bill()
+        for instance in found:
+            shard = self.path.shards[instance.shard]
+            adopting = adopt_keys(shard, self.path, self.cache, self.clock, hash_seed)
+            self._tasks.append(asyncio.create_task(adopting))
+        self._tasks.append(asyncio.create_task(self._tick()))
+
+    async def close(self) -> None:
+        for task in self._tasks:
+            task.cancel()
+        self._evictor.close()
+        await self.pool.close()
+
+    def consume(self, batch: AccessBatch) -> None:
+        self.cache.consume(batch)
+        self._shadow.consume(batch)
+
+    def settle_bill(self) -> None:
+        self.path.flush_accesses()
+        now_s = self.clock.now_s()
+        self.cache.advance(now_s, GHOSTS_PER_STEP)
+        self.accounts.accrue(now_s, len(self.pool.instances), self.planned)
+
+    def pin(self, count: int | None) -> None:
+        """Hold the pool at a size. None hands it back to the planner, from its next decision."""
+        low, high = self.setup.pool.min_instances, self.setup.pool.max_instances
+        if count is not None:
+            if self.observing:
+                raise UserError("scaler.mode is observe, which never resizes the pool")
+            if not self.pool.provisioner.owns_instances:
+                low = high = len(self.pool.instances)
+                if count != low:
+                    raise UserError(f"the pool is fixed at the {low} servers in pool.addresses")
+            if not low <= count <= high:
+                raise UserError(
+                    f"{count} is outside pool.min_instances ({low}) to pool.max_instances ({high})"
+                )
+            plan = Plan(self.clock.now_s(), count, self.wanted, 0, "pinned by an operator")
+            self._carry_out(plan)
+        self.pinned = count
+
+    async def move_clock(self, unix_s: float) -> None:
+        """Replay every decision that falls due by then."""
+        if not isinstance(self.clock, ReplayClock):
+            raise UserError("the clock can be moved only with the setting `clock: replay`")
+        async with self._stepping:
+            end_s = self.clock.policy_s(unix_s)
+            for _ in range(MAX_EPOCHS_PER_JUMP):
+                if self._planner.next_at_s >= end_s:
+                    break
+                self.clock.move_to(self._planner.next_at_s)
+                await self._step(read=False)
+                await self.pool.settled()
+            self.clock.move_to(end_s)
+            await self._step(read=True)
+            await self.pool.settled()
+
+    async def _tick(self) -> None:
+        ticks = 0
+        while True:
+            try:
+                async with self._stepping:
+                    await self._step(read=ticks % TICKS_PER_READING == 0)
+            except Exception:
+                self.faults += 1
+                if self.faults.bit_count() == 1:
+                    log.exception(
+                        "The scaler failed (%d times so far). Routing goes on", self.faults
+                    )
+            ticks += 1
+            await asyncio.sleep(min(TICK_S, self.setup.scaler.epoch))
+
+    async def _step(self, read: bool) -> None:
+        self.path.flush_accesses()
+        now_s = self.clock.now_s()
+        while not self.cache.advance(now_s, GHOSTS_PER_STEP):
+            await asyncio.sleep(0)
+        self.settle_bill()
+        if self.setup.prices.billing == "usage" and not self.observing:
+            await self._evictor.evict_overdue()
+        due = now_s >= self._planner.next_at_s
+        if read or due:
+            await self._read_instances()
+        if due:
+            self._decide(now_s)
+
+    async def _read_instances(self) -> None:
+        if self.observing:
+            for shard in list(self.path.shards.values()):
+                with contextlib.suppress(BackendError):
+                    await self.gauge.read(shard)
+        else:
+            await self._evictor.relieve_all()
+        for gone in self.gauge.readings.keys() - self.path.shards.keys():
+            del self.gauge.readings[gone]
+        self.path.flush_accesses()
+        self.gauge.calibrate()
+
+    def _decide(self, now_s: float) -> None:
+        demand = Demand(
+            # Pinned keys enter as measured, among the unmanaged bytes.
+            virtual_bytes=self.cache.virtual_bytes - self.cache.pinned_bytes,
+            virtual_byte_seconds=self.cache.virtual_byte_seconds,
+            requests=self.path.requests,
+            size_factor=self.gauge.size_factor,
+            unmanaged_bytes=self.gauge.unmanaged_bytes,
+        )
+        if self._resizable:
+            started_at_s = [at_s for _, at_s in sorted(self.pool.started_at_s.items())]
+        else:
+            started_at_s = [0.0] * self.planned
+        plan = self._planner.plan(now_s, demand, started_at_s)
+        self.wanted = plan.wanted
+        if self.pinned is None:
+            self._carry_out(plan)
+
+    @property
+    def _resizable(self) -> bool:
+        return self.pool.provisioner.owns_instances and not self.observing
+
+    def _carry_out(self, plan: Plan) -> None:
+        self.settle_bill()
+        self.decisions.append(plan)
+        before = self.pool.target if self._resizable else self.planned
+        self.planned = plan.instances
+        verb = "Scaling" if self._resizable else "Would scale"
+        if plan.instances == before:
+            log.info("Staying at %d: %s", before, plan.reason)
+        else:
+            log.info("%s from %d to %d: %s", verb, before, plan.instances, plan.reason)
+        if self._resizable:
+            self.pool.resize(plan.instances)
+
+    def _on_pressure(self, shard: int) -> None:
+        if shard in self.path.shards:
+            self._evictor.relieve(shard)
+
+    async def _follow_slots(self) -> None:
+        self.cache.set_owners(self.path.owners)
+        while not self.cache.rehome(GHOSTS_PER_STEP):
+            await asyncio.sleep(0)
+        if self.pool.resizes and not self.observing:
+            await self._evictor.relieve_all()
+            for shard in set(self.path.owners):
+                await self._evictor.fit(self.path.shards[shard])
