@@ -1,8 +1,9 @@
 """Where the proxy listens, and the bounds on what clients may ask of it."""
 
-from typing import Annotated, NamedTuple
+from pathlib import Path
+from typing import Annotated, NamedTuple, Self
 
-from pydantic import AfterValidator, Field
+from pydantic import AfterValidator, Field, SecretStr, model_validator
 
 from ebb_policy.units import Bytes, Seconds, Section
 
@@ -42,6 +43,61 @@ class ListenSettings(Section):
     """Reserved for the memcached protocol, which ebbcache does not speak yet."""
     http: ListenAddress | None = "127.0.0.1:9180"
     """Where metrics and health checks are served. `null` turns it off."""
+
+
+class User(Section):
+    name: str = Field(pattern=r"^[!-~]{1,128}$")
+    """The name that the client gives to `AUTH`."""
+    password: SecretStr = Field(min_length=1)
+    """The user's password."""
+    admin: bool = False
+    """May resize the pool, move the clock, and close or unblock other users' clients."""
+
+
+class AuthSettings(Section):
+    password: SecretStr | None = Field(default=None, min_length=1)
+    """The password of the user `default`, who is an admin unless listed in `users` instead."""
+    users: tuple[User, ...] = Field(default=(), max_length=1024)
+    """Named users. With these and no `password`, there is no user `default`."""
+    allow_remote_without_password: bool = False
+    """Serve data beyond loopback to anyone who can connect."""
+
+    @property
+    def all_users(self) -> tuple[User, ...]:
+        if self.password is None:
+            return self.users
+        return (User(name="default", password=self.password, admin=True), *self.users)
+
+    @model_validator(mode="after")
+    def _check_names(self) -> Self:
+        names = [user.name for user in self.all_users]
+        for name in names:
+            if names.count(name) > 1:
+                raise ValueError(f"the user {name!r} is given a password twice. Remove one")
+        return self
+
+
+class TlsSettings(Section):
+    cert_file: Path | None = None
+    """A PEM certificate chain. With it, the TCP ports that serve data speak only TLS."""
+    key_file: Path | None = None
+    """The certificate's private key, unless `cert_file` holds it."""
+    client_ca_file: Path | None = None
+    """Clients must show a certificate signed by one of these authorities."""
+    backend_ca_file: Path | None = None
+    """The authorities that sign `rediss://` backends. Unset, the system's are trusted."""
+    backend_cert_file: Path | None = None
+    """A certificate to show to backends that ask for one."""
+    backend_key_file: Path | None = None
+    """That certificate's private key, unless `backend_cert_file` holds it."""
+
+    @model_validator(mode="after")
+    def _check_certificates(self) -> Self:
+        if self.cert_file is None and (self.key_file or self.client_ca_file):
+            raise ValueError("tls.key_file and tls.client_ca_file need tls.cert_file")
+        if self.backend_cert_file is None and self.backend_key_file:
+            raise ValueError("tls.backend_key_file needs tls.backend_cert_file")
+        return self
 
 
 class Limits(Section):

@@ -1,0 +1,28 @@
+cimport cython
+
+from ebb_proxy.links cimport Links
+from ebb_proxy.request cimport Request
+
+cdef Py_ssize_t KEY_OVERHEAD_BYTES
+
+@cython.final
+cdef class Backend:
+    cdef readonly Links links
+    cdef readonly object instance
+    cdef readonly int shard
+    cdef public long long written_bytes
+    cdef public object inbound
+    cdef object _on_pressure
+    cdef object _waiting
+    cdef bint _gated
+    cdef bint _paused
+    cdef object _pausing
+    cdef double _warn_at_bytes
+    cdef double _hold_at_bytes
+    cdef Py_ssize_t _wanted_bytes
+    cdef int _held_checks
+    cdef object _marks_moved
+    cdef object _fetching
+
+    cpdef void submit(self, Request request)
+    cdef bint _admit(self, Py_ssize_t size_bytes)

@@ -1,0 +1,129 @@
+"""Blocking commands. Each waits on a connection of the client's own, and follows a resize."""
+
+import asyncio
+import time
+
+from ebb_proxy.backend import Backend
+from ebb_proxy.commands.command import Command
+from ebb_proxy.commands.keys import stream_options
+from ebb_proxy.fleet import FleetObserver
+from ebb_proxy.handlers.keyed import checked, objection
+from ebb_proxy.handlers.plan import Outcome, bring_keys
+from ebb_proxy.link import Link
+from ebb_proxy.redis_client import RedisClient
+from ebb_proxy.request import FutureSink, keys_of, make_request
+from ebb_proxy.resp.frame import Frame, encode
+from ebb_proxy.resp.replies import is_error
+
+_TIMED_OUT = (b"*-1\r\n", b"$-1\r\n", b"_\r\n")
+_UNBLOCK_RETRY_S = 0.005
+
+
+class Waiter:
+    def __init__(self, slot: int, backend: Backend, link: Link) -> None:
+        self.slot = slot
+        self.sink = FutureSink()
+        self.resume = False
+        """It was woken by a resize, and should wait again on the key's new instance."""
+        self._backend = backend
+        self._link = link
+
+    async def interrupt(self, how: bytes = b"timeout", resume: bool = True) -> None:
+        """Wake it on the server. To close the link could lose an element that was just popped."""
+        self.resume = resume
+        # More than once, because the command may not have reached the server yet.
+        while not self.sink.reply.done():
+            if self._link.transport is not None:
+                client_id = b"%d" % (self._link.client_id or 0)
+                reply = await self._backend.ask([b"CLIENT", b"UNBLOCK", client_id, how])
+                if is_error(reply) or not self._link.client_id:
+                    self._link.close()
+            await asyncio.wait([self.sink.reply], timeout=_UNBLOCK_RETRY_S)
+
+
+class Waiters(FleetObserver):
+    def __init__(self) -> None:
+        self.by_client: dict[int, Waiter] = {}
+
+    async def slots_moving(self, slots: set[int]) -> None:
+        await asyncio.gather(*(w.interrupt() for w in self.by_client.values() if w.slot in slots))
+
+
+def blocking(client: RedisClient, frame: Frame, command: Command) -> Outcome:
+    if command.name.startswith(b"xread") and b"block" not in stream_options(frame):
+        return checked(client, frame, command)
+    return objection(client, frame, command) or _block(client, frame, command)
+
+
+async def _block(client: RedisClient, frame: Frame, command: Command) -> bytes:
+    fleet = client.front.fleet
+    indexes = command.key_indexes(frame)
+    slot = frame.slot(indexes[0]) if indexes else 0
+    while True:
+        async with fleet.layout.steady():
+            backend = fleet.router.backend_by_slot[slot]
+            failure = await bring_keys(client, backend, keys_of(frame, indexes, client.db))
+            if failure := failure or backend.links.outage:
+                return failure
+            if command.name == b"xread" and fleet.router.sharded:
+                frame = await _pin_stream_ends(backend, frame, indexes, client.db)
+            link = client.session.own_link(backend, client.db, client.protocol)
+            waiter = client.front.waiters.by_client[client.session.id] = Waiter(slot, backend, link)
+            request = make_request(frame, command, client.db, client.protocol, waiter.sink)
+            request.key_indexes = indexes
+            link.patient = True
+            link.send(request)
+        started_s = time.monotonic()
+        reply = await _wait(client, waiter)
+        link.patient = False
+        if reply not in _TIMED_OUT or not waiter.resume or client.gone:
+            return reply
+        frame = _with_time_left(frame, command, time.monotonic() - started_s)
+
+
+async def _wait(client: RedisClient, waiter: Waiter) -> bytes:
+    gone = asyncio.get_running_loop().create_future()
+
+    def on_gone() -> None:
+        if not gone.done():
+            gone.set_result(None)
+
+    client.on_gone.append(on_gone)
+    try:
+        if not client.gone:
+            await asyncio.wait([waiter.sink.reply, gone], return_when=asyncio.FIRST_COMPLETED)
+        if not waiter.sink.reply.done():
+            await waiter.interrupt(resume=False)
+        return await waiter.sink.reply
+    finally:
+        client.on_gone.remove(on_gone)
+        del client.front.waiters.by_client[client.session.id]
+
+
+async def _pin_stream_ends(backend: Backend, frame: Frame, indexes: list[int], db: int) -> Frame:
+    """Turn each `$` into an ID. Asked again after a resize, `$` would skip what came between."""
+    arguments = frame.arguments()
+    for index in indexes:
+        if arguments[index + len(indexes)] == b"$":
+            question = (b"XREVRANGE", arguments[index], b"+", b"-", b"COUNT", b"1")
+            [last] = await backend.call_many([question], db)
+            if isinstance(last, list):
+                arguments[index + len(indexes)] = last[0][0] if last else b"0-0"
+    return encode(arguments)
+
+
+def _with_time_left(frame: Frame, command: Command, waited_s: float) -> Frame:
+    arguments = frame.arguments()
+    if command.name.startswith(b"xread"):
+        index = stream_options(frame)[b"block"]
+        if timeout_ms := int(arguments[index]):
+            arguments[index] = b"%d" % max(timeout_ms - 1000 * waited_s, 1)
+    elif command.group != "learned":
+        index = 1 if command.name.endswith(b"mpop") else -1
+        try:
+            timeout_s = float(arguments[index])
+        except ValueError:  # a spelling that only C reads, such as hexadecimal
+            return frame
+        if timeout_s:
+            arguments[index] = b"%.3f" % max(timeout_s - waited_s, 0.002)
+    return encode(arguments)

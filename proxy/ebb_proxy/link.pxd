@@ -1,0 +1,37 @@
+cimport cython
+
+from ebb_proxy.buffer cimport InputBuffer
+from ebb_proxy.commands.command cimport Command
+from ebb_proxy.recorder cimport Recorder
+from ebb_proxy.request cimport Request, make_request
+from ebb_proxy.resp.replies cimport ReplyScanner, is_error
+from ebb_proxy.writer cimport Turn, Writer
+
+@cython.final
+cdef class Link(Writer):
+    cdef readonly int db
+    cdef readonly int protocol
+    cdef readonly object client_id
+    cdef readonly bytes failure
+    cdef readonly set scripts
+    cdef public bint patient
+    cdef public object on_push
+    cdef public object on_closed
+    cdef Recorder _recorder
+    cdef object _on_fault
+    cdef object _name
+    cdef object _opening
+    cdef object _socket
+    cdef InputBuffer _input
+    cdef ReplyScanner _scanner
+    cdef Request _first
+    cdef Request _last
+    cdef int _silent_checks
+    cdef Py_ssize_t _unsent_bytes
+
+    cpdef void send(self, Request request)
+    cdef void _expect(self, Request request)
+    @cython.locals(request=Request, command=Command, reply=bytes)
+    cpdef void data_received(self, bytes data)
+    @cython.locals(request=Request)
+    cdef Request _take_first(self)

@@ -1,0 +1,24 @@
+cimport cython
+
+from ebb_proxy.link cimport Link
+from ebb_proxy.recorder cimport Recorder
+from ebb_proxy.request cimport Request
+from ebb_proxy.writer cimport Turn
+
+@cython.final
+cdef class Links:
+    cdef readonly object instance
+    cdef readonly bytes outage
+    cdef readonly long long faults
+    cdef Turn _turn
+    cdef Recorder _recorder
+    cdef object _tls
+    cdef dict _shared
+    cdef set _all
+    cdef Link _recent
+    cdef object _probing
+
+    @cython.locals(link=Link)
+    cpdef void send(self, Request request)
+    @cython.locals(link=Link)
+    cpdef Link shared(self, int db, int protocol)

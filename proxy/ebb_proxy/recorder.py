@@ -1,0 +1,50 @@
+"""Gathers accesses into a batch, and hands the batch to the policy between requests."""
+
+import logging
+import secrets
+from collections.abc import Callable
+
+from ebb_policy.batch import AccessBatch
+from ebb_proxy.resp.frame import Frame
+from ebb_scaler.clock import Clock, WallClock
+
+log = logging.getLogger(__name__)
+
+MAX_BATCH_ACCESSES = 1024
+MAX_BATCH_KEY_BYTES = 1 << 20
+
+
+class Recorder:
+    def __init__(self, clock: Clock) -> None:
+        self.batch = AccessBatch(secrets.randbits(64))
+        self.consume: Callable[[AccessBatch], None] | None = None
+        self.now_s = 0.0
+        self.faults = 0
+        self._read_clock = clock.now_s
+        # Backends expire keys in real time, which says nothing about a replayed clock.
+        self._follows_ttls = isinstance(clock, WallClock)
+
+    def tick(self) -> None:
+        """Read the clock once for all the replies that arrived together."""
+        self.now_s = self._read_clock()
+
+    def add(
+        self, frame: Frame, index: int, op: int, db: int, size_bytes: int, ttl_s: float
+    ) -> None:
+        if not self._follows_ttls:
+            ttl_s = 0
+        frame.record(index, self.batch, self.now_s, op, db, size_bytes, ttl_s)
+        if self.batch.count >= MAX_BATCH_ACCESSES or self.batch.key_bytes >= MAX_BATCH_KEY_BYTES:
+            self.flush()
+
+    def flush(self) -> None:
+        try:
+            if self.consume is not None and self.batch.count:
+                self.consume(self.batch)
+        except Exception:
+            # A fault in the policy may cost money, but never a reply.
+            self.faults += 1
+            if self.faults.bit_count() == 1:
+                log.exception("The policy failed on a batch of accesses (%d so far)", self.faults)
+        finally:
+            self.batch.clear()

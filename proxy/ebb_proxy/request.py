@@ -1,0 +1,73 @@
+"""A command on its way to a backend, and whoever waits for its reply."""
+
+import asyncio
+
+from ebb_proxy.commands.command import Command
+from ebb_proxy.commands.keys import target_database
+from ebb_proxy.resp.frame import Frame
+from ebb_scaler.data_path import Key
+
+
+class Sink:
+    def on_reply(self, request: "Request", reply: bytes) -> None:
+        """Called once for every request, with an error reply if the backend failed."""
+        raise NotImplementedError
+
+
+class Request:
+    """Made by `make_request`. The compiled class starts with every field zero or None."""
+
+    frame: Frame
+    command: Command | None
+    """None for the proxy's own commands, of which the policy hears nothing."""
+    key_indexes: list[int]
+    db: int
+    protocol: int
+    sink: Sink
+    grows: bool
+    keys_arrived: bool
+    """Its keys have been moved for it, so a resize holds it up no longer."""
+    extra_replies: int
+    """The frame holds this many commands before the one whose reply is wanted."""
+    link: object
+    """A connection of the client's own, to use in place of the shared one."""
+    scripts: dict[bytes, bytes] | None
+    """The source of each script that the server must have first, by SHA1."""
+    reply: bytes | None
+    weight: int
+    started_s: float
+    # A request stands in two queues, a link's and a client's. These are their links.
+    next_sent: "Request | None"
+    next_owed: "Request | None"
+
+    def keys(self) -> list[Key]:
+        return keys_of(self.frame, self.key_indexes or [], self.db)
+
+
+def make_request(
+    frame: Frame, command: Command | None, db: int, protocol: int, sink: Sink
+) -> Request:
+    request = Request.__new__(Request)
+    request.frame = frame
+    request.command = command
+    request.db = db
+    request.protocol = protocol
+    request.sink = sink
+    request.grows = command is not None and command.grows
+    return request
+
+
+def keys_of(frame: Frame, key_indexes: list[int], db: int) -> list[Key]:
+    databases = {db, target_database(frame, db)} if key_indexes else ()
+    return [(number, frame.argument(index)) for number in databases for index in key_indexes]
+
+
+class FutureSink(Sink):
+    """For code off the compiled path, which awaits `reply`."""
+
+    def __init__(self) -> None:
+        self.reply: asyncio.Future[bytes] = asyncio.get_running_loop().create_future()
+
+    def on_reply(self, request: Request, reply: bytes) -> None:
+        if not self.reply.done():
+            self.reply.set_result(reply)

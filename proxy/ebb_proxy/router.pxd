@@ -1,0 +1,33 @@
+cimport cython
+
+from ebb_proxy.backend cimport Backend
+from ebb_proxy.commands.command cimport Command
+from ebb_proxy.request cimport Request, Sink, make_request
+from ebb_proxy.resp.frame cimport Frame
+from ebb_proxy.resp.replies cimport elements, is_error
+
+@cython.final
+cdef class Router:
+    cdef public list backend_by_slot
+    cdef readonly bint sharded
+
+    @cython.locals(command=Command, frame=Frame, backend=Backend, keys=list)
+    cpdef void dispatch(self, Request request)
+    @cython.locals(slot=int, index=Py_ssize_t)
+    cpdef bint crosses_slots(self, Frame frame, list keys)
+    @cython.locals(backend=Backend, gather=Gather, part=Request, groups=dict, keys=list)
+    cdef void _split(self, Request request)
+    @cython.locals(groups=dict, keys=list)
+    cpdef dict group_keys(self, Frame frame, list key_indexes)
+
+cdef class Gather(Sink):
+    cdef Request _whole
+    cdef list _parts
+    cdef list _key_groups
+    cdef Py_ssize_t _missing
+
+    @cython.locals(part=Request, command=Command)
+    cpdef void on_reply(self, Request request, bytes reply)
+
+@cython.locals(values=list, keys=list, found=list, position=Py_ssize_t, index=Py_ssize_t)
+cpdef bytes merge_replies(str how, list replies, list key_groups)

@@ -1,0 +1,111 @@
+"""Sends a request to the instance that owns its keys, or splits it among several."""
+
+from ebb_proxy.backend import Backend
+from ebb_proxy.request import Request, Sink, make_request
+from ebb_proxy.resp import wire
+from ebb_proxy.resp.frame import Frame
+from ebb_proxy.resp.replies import elements, is_error
+
+
+class Router:
+    def __init__(self, sharded: bool) -> None:
+        self.backend_by_slot: list[Backend] = []
+        # The pool can have several instances, whether or not it has now.
+        self.sharded = sharded
+
+    @property
+    def home(self) -> Backend:
+        """Where commands without keys go. Slot 0 stays on the first instance."""
+        return self.backend_by_slot[0]
+
+    def dispatch(self, request: Request) -> None:
+        command = request.command
+        assert command is not None
+        frame = request.frame
+        keys = request.key_indexes = command.key_indexes(frame)
+        if not command.key_index and len(keys) > 1 and self.sharded:
+            if command.merge and (frame.count - 1) % command.key_step == 0:
+                self._split(request)
+                return
+            if not command.merge and self.crosses_slots(frame, keys):
+                request.sink.on_reply(request, wire.CROSS_SLOT)
+                return
+        backend = self.backend_by_slot[frame.slot(keys[0]) if keys else 0]
+        backend.submit(request)
+
+    def crosses_slots(self, frame: Frame, keys: list[int]) -> bool:
+        slot = frame.slot(keys[0])
+        for index in keys:
+            if frame.slot(index) != slot:
+                return self.sharded
+        return False
+
+    def group_keys(self, frame: Frame, key_indexes: list[int]) -> dict[Backend, list[int]]:
+        groups: dict[Backend, list[int]] = {}
+        for index in key_indexes:
+            backend = self.backend_by_slot[frame.slot(index)]
+            keys = groups.get(backend)
+            if keys is None:
+                groups[backend] = [index]
+            else:
+                keys.append(index)
+        return groups
+
+    def _split(self, request: Request) -> None:
+        assert request.command is not None
+        groups = self.group_keys(request.frame, request.key_indexes)
+        if len(groups) == 1:
+            for backend in groups:
+                backend.submit(request)
+            return
+        gather = Gather(request, list(groups.values()))
+        for backend, keys in groups.items():
+            frame = request.frame.select(keys, request.command.key_step)
+            part = make_request(frame, request.command, request.db, request.protocol, gather)
+            part.key_indexes = request.command.key_indexes(frame)
+            gather._parts.append(part)
+            backend.submit(part)
+
+
+class Gather(Sink):
+    """Waits for the parts of a split request, and answers it with their merged replies."""
+
+    def __init__(self, whole: Request, key_groups: list[list[int]]) -> None:
+        self._whole = whole
+        self._key_groups = key_groups
+        self._parts: list[Request] = []
+        self._missing = len(key_groups)
+
+    def on_reply(self, request: Request, reply: bytes) -> None:
+        request.reply = reply
+        self._missing -= 1
+        if not self._missing:
+            replies = []
+            for part in self._parts:
+                assert part.reply is not None
+                replies.append(part.reply)
+            # The parts point back here; without this only the garbage collector could free them.
+            self._parts.clear()
+            command = self._whole.command
+            assert command is not None
+            merged = merge_replies(command.merge, replies, self._key_groups)
+            self._whole.sink.on_reply(self._whole, merged)
+
+
+def merge_replies(how: str, replies: list[bytes], key_groups: list[list[int]]) -> bytes:
+    for reply in replies:
+        if is_error(reply):
+            return reply
+    if how == "ok":
+        return replies[0]
+    if how == "sum":
+        return wire.integer(sum([int(reply[1:-2]) for reply in replies]))
+    values = [b""] * (1 + sum(map(len, key_groups)))
+    values[0] = b"*%d\r\n" % (len(values) - 1)
+    for part in range(len(replies)):
+        keys = key_groups[part]
+        found = elements(replies[part])
+        for position in range(len(keys)):
+            index = keys[position]
+            values[index] = found[position]
+    return b"".join(values)

@@ -1,0 +1,127 @@
+"""Brings the keys of newly assigned slots to one instance.
+
+Nothing writes to a moving slot on its old instance, and a key is served from the new one only
+after the old one has dropped it. So a key is never current in two places, and a move that is
+interrupted anywhere can simply be done again.
+"""
+
+import asyncio
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from ebb_policy.slots import key_slot
+from ebb_proxy.backend import Backend
+from ebb_proxy.stats import Stats
+from ebb_scaler.data_path import BackendError, Key
+
+MAX_BATCH_KEYS = 128
+MAX_BATCH_BYTES = 256_000
+# Keys known to have arrived skip a round trip. Forgetting one costs only that trip.
+MAX_REMEMBERED_KEYS = 50_000
+MAX_REMEMBERED_KEY_BYTES = 256
+
+
+class Transfer:
+    def __init__(self, target: Backend, source_by_slot: dict[int, Backend], stats: Stats) -> None:
+        self.target = target
+        self.source_by_slot = source_by_slot
+        # Held while keys are in two places. Commands that span the keyspace take it too.
+        self.lock = asyncio.Lock()
+        self._stats = stats
+        self._arrived: set[Key] = set()
+
+    def source_of(self, key: Key) -> Backend | None:
+        return self.source_by_slot.get(key_slot(key[1]))
+
+    def awaits(self, key: Key) -> bool:
+        return key not in self._arrived and key_slot(key[1]) in self.source_by_slot
+
+    async def fetch(self, keys: Iterable[Key], in_demand: bool) -> dict[Key, BackendError]:
+        """Move these keys if they have not moved yet. Returns those that failed, and why."""
+        groups: dict[tuple[Backend, int], list[bytes]] = {}
+        for key in dict.fromkeys(keys):
+            source = self.source_of(key)
+            if source is not None and key not in self._arrived:
+                groups.setdefault((source, key[0]), []).append(key[1])
+
+        failures: dict[Key, BackendError] = {}
+        for (source, db), all_names in groups.items():
+            for start in range(0, len(all_names), MAX_BATCH_KEYS):
+                names = all_names[start : start + MAX_BATCH_KEYS]
+                try:
+                    async with self.lock:
+                        await self._move(source, db, names)
+                except BackendError as error:
+                    failures |= {(db, name): error for name in names}
+                else:
+                    if in_demand:
+                        self._remember(db, names)
+        return failures
+
+    def _remember(self, db: int, names: list[bytes]) -> None:
+        if len(self._arrived) > MAX_REMEMBERED_KEYS:
+            self._arrived.clear()
+        self._arrived.update((db, name) for name in names if len(name) <= MAX_REMEMBERED_KEY_BYTES)
+
+    async def _move(self, source: Backend, db: int, names: list[bytes]) -> None:
+        usages = await source.call_many([(b"MEMORY", b"USAGE", name) for name in names], db)
+        # A server that will not tell a size gets its keys moved one at a time.
+        sizes = {
+            name: usage if isinstance(usage, int) else MAX_BATCH_BYTES
+            for name, usage in zip(names, usages, strict=True)
+            if usage is not None
+        }
+        for batch in _batches(sizes):
+            size_bytes = sum(sizes[name] for name in batch)
+            await self.target.reserve(size_bytes)
+            await self._copy(source, db, batch)
+            await source.call(b"UNLINK", *batch, db=db)
+            self._stats.moved_keys += len(batch)
+            self._stats.moved_bytes += size_bytes
+
+    async def _copy(self, source: Backend, db: int, names: list[bytes]) -> None:
+        # DUMP resets the idle time, so that is read first.
+        questions = ((b"OBJECT", b"IDLETIME"), (b"DUMP",), (b"PEXPIRETIME",))
+        answers = await source.call_many([(*q, name) for name in names for q in questions], db)
+        restores = []
+        for index, name in enumerate(names):
+            idle_s, payload, expires_at_ms = answers[3 * index : 3 * index + 3]
+            if _checked(payload) is None or _checked(expires_at_ms) == -2:
+                continue
+            idle = (b"IDLETIME", b"%d" % idle_s) if isinstance(idle_s, int) else ()
+            expiry = b"%d" % max(expires_at_ms, 0)
+            restores.append((b"RESTORE", name, expiry, payload, b"ABSTTL", *idle))
+
+        for restore, reply in zip(restores, await self.target.call_many(restores, db), strict=True):
+            # BUSYKEY: an interrupted move got this far. OOM: the target could not hold the key
+            # even by evicting, so it is evicted itself.
+            if isinstance(reply, BackendError) and not str(reply).startswith(("BUSYKEY", "OOM")):
+                if "payload version" not in str(reply):
+                    raise reply
+                await self._copy_string(source, db, name=restore[1], expiry=restore[2])
+
+    async def _copy_string(self, source: Backend, db: int, name: bytes, expiry: bytes) -> None:
+        """For servers that cannot read each other's DUMP format."""
+        value = await source.call(b"GET", name, db=db)
+        if value is not None:
+            ttl = (b"PXAT", expiry) if expiry != b"0" else ()
+            await self.target.call(b"SET", name, value, b"NX", *ttl, db=db)
+
+
+def _checked(reply: Any) -> Any:
+    if isinstance(reply, BackendError):
+        raise reply
+    return reply
+
+
+def _batches(size_by_name: dict[bytes, int]) -> Iterator[list[bytes]]:
+    batch: list[bytes] = []
+    batch_bytes = 0
+    for name, size_bytes in size_by_name.items():
+        if batch and batch_bytes + size_bytes > MAX_BATCH_BYTES:
+            yield batch
+            batch, batch_bytes = [], 0
+        batch.append(name)
+        batch_bytes += size_bytes
+    if batch:
+        yield batch
