@@ -31,8 +31,9 @@ lint: build
 	$(BIN)/lint-imports
 
 format: build
-	$(BIN)/ruff check --fix --quiet .
-	$(BIN)/ruff format .
+	$(BIN)/ruff format --quiet .
+	$(BIN)/ruff check --fix --quiet --output-format concise .
+	$(BIN)/ruff format --quiet .
 
 bench: build
 	$(BIN)/python -m benchmarks.proxy_cpu $(ARGS)

@@ -9,6 +9,7 @@ from ebb_policy.errors import UserError
 from ebbcache.commands.check_config import check_config
 from ebbcache.commands.demo import demo
 from ebbcache.commands.replay import replay
+from ebbcache.commands.serve import serve
 from ebbcache.commands.simulate import simulate
 from ebbcache.commands.trace import trace
 
@@ -21,6 +22,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 
+app.command("serve")(serve)
 app.command("check-config")(check_config)
 app.command("replay")(replay)
 app.command("demo")(demo)

@@ -1,13 +1,14 @@
 """Every setting. Each section is defined by the package that uses it."""
 
 from pathlib import Path
-from typing import Literal
+from typing import Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from ebb_policy.settings import BaselineSettings, KeyClass, PolicySettings, Prices
 from ebb_policy.units import Section
-from ebb_proxy.settings import Limits, ListenSettings
+from ebb_proxy.listeners import is_local
+from ebb_proxy.settings import AuthSettings, Limits, ListenSettings, TlsSettings
 from ebb_replay.settings import SimulatorSettings
 from ebb_scaler.settings import PoolSettings, ScalerSettings
 
@@ -25,5 +26,21 @@ class Settings(Section):
     """Kinds of key with prices or rules of their own."""
     scaler: ScalerSettings = ScalerSettings()
     baseline: BaselineSettings = BaselineSettings()
+    auth: AuthSettings = AuthSettings()
+    tls: TlsSettings = TlsSettings()
     limits: Limits = Limits()
+
+    @model_validator(mode="after")
+    def _check_exposure(self) -> Self:
+        auth = self.auth
+        if auth.all_users or auth.allow_remote_without_password or self.tls.client_ca_file:
+            return self
+        for name, address in (("redis", self.listen.redis), ("memcached", self.listen.memcached)):
+            if address is not None and not is_local(address):
+                raise ValueError(
+                    f"listen.{name} is {address}, which other machines may reach, and there is no "
+                    "password. Set auth.password, or auth.allow_remote_without_password: true"
+                )
+        return self
+
     simulator: SimulatorSettings = SimulatorSettings()
