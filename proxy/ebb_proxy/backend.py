@@ -133,12 +133,12 @@ class Backend:
     def _lacks_keys(self, request: Request) -> bool:
         if self.inbound is None or request.keys_arrived:
             return False
-        return any(map(self.inbound.awaits, request.keys()))
+        return any(map(self.inbound.awaits, request.all_keys()))
 
     async def _fetch_keys(self) -> None:
         requests = list(itertools.islice(self._waiting, MAX_REQUESTS_PER_FETCH))
         failures: dict[Key, BackendError] = {}
-        keys = [key for request in requests for key in request.keys()]
+        keys = [key for request in requests for key in request.all_keys()]
         try:
             if self.inbound is not None:
                 failures = await self.inbound.fetch(keys, in_demand=True)
@@ -148,7 +148,7 @@ class Backend:
         for request in requests:
             request.keys_arrived = True
             failed = (
-                [failures[key] for key in request.keys() if key in failures] if failures else []
+                [failures[key] for key in request.all_keys() if key in failures] if failures else []
             )
             if failed and request in self._waiting:
                 self._waiting.remove(request)

@@ -40,7 +40,7 @@ class Request:
     next_sent: "Request | None"
     next_owed: "Request | None"
 
-    def keys(self) -> list[Key]:
+    def all_keys(self) -> list[Key]:
         return keys_of(self.frame, self.key_indexes or [], self.db)
 
 

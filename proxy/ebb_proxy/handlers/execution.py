@@ -154,7 +154,9 @@ async def _commit_alone(
 ) -> bytes | None:
     """Hold off other clients and moves from the check of the watches until the commit."""
     for share in shares:
-        if (failure := await bring_keys(client, share.backend, share.bundle.keys())) is not None:
+        if (
+            failure := await bring_keys(client, share.backend, share.bundle.all_keys())
+        ) is not None:
             return failure
     involved = {share.backend for share in shares}
     involved.update(watch.backend_by_link.values() if watch else ())

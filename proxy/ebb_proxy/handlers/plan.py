@@ -105,7 +105,7 @@ class Bundle(Request):
         self.sink = sink
         self._keys = list(keys)
 
-    def keys(self) -> list[Key]:
+    def all_keys(self) -> list[Key]:
         return self._keys
 
 
