@@ -145,12 +145,20 @@ class Link(Writer):
             else:
                 request = self._first
                 command = request.command
-                if command is not None and command.effect is not None and not is_error(reply):
+                if is_error(reply):
+                    self._record_error(request, reply)
+                elif command is not None and command.effect is not None:
                     command.effect.record(
                         self._recorder, request.frame, request.key_indexes, request.db, reply
                     )
                 self._take_first()
                 request.sink.on_reply(request, reply)
+
+    def _record_error(self, request: Request, reply: bytes) -> None:
+        if request.command is not None and request.command.effect is not None:
+            request.command.effect.record_error(
+                self._recorder, request.frame, request.key_indexes, request.db, reply
+            )
 
     @property
     def busy(self) -> bool:
@@ -182,6 +190,7 @@ class Link(Writer):
         self._output = []
         while self._first is not None:
             request = self._take_first()
+            self._record_error(request, self.failure)
             request.sink.on_reply(request, self.failure)
         if self.on_closed is not None:
             self.on_closed()

@@ -105,7 +105,9 @@ LIBRARY = (
     ],
 )
 def test_what_is_not_clearly_a_cache_entry_stays(rig, script):
-    assert rig.wire.call("FUNCTION", "LOAD", "REPLACE", LIBRARY.replace("~", " ")) == b"$3\r\nlib\r\n"
+    assert (
+        rig.wire.call("FUNCTION", "LOAD", "REPLACE", LIBRARY.replace("~", " ")) == b"$3\r\nlib\r\n"
+    )
     rig.run(f"SET entry V; {script}")
     rig.wait(DAY_S)
     assert rig.run("EXISTS a; EXISTS entry") == [b":1\r\n", b":0\r\n"]

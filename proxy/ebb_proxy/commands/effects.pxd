@@ -11,7 +11,7 @@ cdef class Effect:
     cpdef void record(self, Recorder recorder, Frame frame, list keys, int db, bytes reply)
 
 cdef class OnEveryKey(Effect):
-    cdef int _first_op, _other_op
+    cdef readonly int first_op, other_op
     @cython.locals(op=int)
     cpdef void record(self, Recorder recorder, Frame frame, list keys, int db, bytes reply)
 
@@ -31,7 +31,7 @@ cdef class SetWithTtl(Effect):
     cpdef void record(self, Recorder recorder, Frame frame, list keys, int db, bytes reply)
 
 cdef class SetMany(Effect):
-    cdef int _op
+    cdef readonly int op
     @cython.locals(index=Py_ssize_t)
     cpdef void record(self, Recorder recorder, Frame frame, list keys, int db, bytes reply)
 

@@ -1,4 +1,4 @@
-"""What a command and its reply tell the policy. Error replies never get here."""
+"""What a command and its reply tell the policy."""
 
 import time
 
@@ -19,7 +19,7 @@ EXPIRE = Op.EXPIRE
 DELETE = Op.DELETE
 KEEP_TTL_S = KEEP_TTL
 
-_NOT_DONE = (b":0\r\n", b"$-1\r\n", b"_\r\n")
+_NOT_DONE = (b":0\r\n", b"$-1\r\n", b"*-1\r\n", b"_\r\n")
 _COUNTER_BYTES = 8
 _SHORTEST_TTL_S = 1e-3
 
@@ -31,21 +31,39 @@ class Effect:
         """`keys` holds the index of each key in `frame`."""
         raise NotImplementedError
 
+    def record_error(
+        self, recorder: Recorder, frame: Frame, keys: list[int], db: int, reply: bytes
+    ) -> None:
+        """Called in place of `record` for an error, which mostly means that nothing changed."""
+
 
 class OnEveryKey(Effect):
     def __init__(self, first_op: int, other_op: int) -> None:
-        self._first_op = first_op
-        self._other_op = other_op
+        self.first_op = first_op
+        self.other_op = other_op
 
     def record(
         self, recorder: Recorder, frame: Frame, keys: list[int], db: int, reply: bytes
     ) -> None:
-        op = self._first_op
+        op = self.first_op
         for index in keys:
             # The size is a guess. The scaler measures what such keys really take.
             size_bytes = len(frame.data) // len(keys) if op in (GROW, PIN) else 0
             recorder.add(frame, index, op, db, size_bytes, KEEP_TTL_S if op == GROW else 0)
-            op = self._other_op
+            op = self.other_op
+
+
+class Script(OnEveryKey):
+    """A script may write any of its keys, and its writes stay if it then fails."""
+
+    def __init__(self) -> None:
+        super().__init__(GROW, GROW)
+
+    def record_error(
+        self, recorder: Recorder, frame: Frame, keys: list[int], db: int, reply: bytes
+    ) -> None:
+        if not reply.startswith(b"-NOSCRIPT"):
+            self.record(recorder, frame, keys, db, reply)
 
 
 class Get(Effect):
@@ -113,14 +131,14 @@ class SetMany(Effect):
     """Keys each followed by a value."""
 
     def __init__(self, op: int) -> None:
-        self._op = op
+        self.op = op
 
     def record(
         self, recorder: Recorder, frame: Frame, keys: list[int], db: int, reply: bytes
     ) -> None:
         if reply != b":0\r\n":
             for index in keys:
-                recorder.add(frame, index, self._op, db, frame.length(index + 1), 0)
+                recorder.add(frame, index, self.op, db, frame.length(index + 1), 0)
 
 
 class SetManyWithOptions(Effect):
@@ -176,13 +194,13 @@ class IfDone(Effect):
     """Another effect, unless the reply is 0 or nil."""
 
     def __init__(self, effect: Effect) -> None:
-        self._effect = effect
+        self.effect = effect
 
     def record(
         self, recorder: Recorder, frame: Frame, keys: list[int], db: int, reply: bytes
     ) -> None:
         if reply not in _NOT_DONE:
-            self._effect.record(recorder, frame, keys, db, reply)
+            self.effect.record(recorder, frame, keys, db, reply)
 
 
 def _record_read(recorder: Recorder, frame: Frame, index: int, db: int, reply: bytes) -> None:

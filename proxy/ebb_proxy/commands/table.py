@@ -44,7 +44,7 @@ INSPECTS = {"short_reply": True}
 ADDS = _writes(effects.OnEveryKey(Op.GROW, Op.TOUCH))
 STORES = _writes(effects.OnEveryKey(Op.PIN, Op.TOUCH))
 ADDS_TO_SECOND = {"effect": effects.IfDone(effects.OnEveryKey(Op.TOUCH, Op.GROW)), "grows": True}
-MAY_WRITE_ANY = {"effect": effects.OnEveryKey(Op.GROW, Op.GROW), "grows": True}
+MAY_WRITE_ANY = {"effect": effects.Script(), "grows": True}
 DELETES = _changes(effects.OnEveryKey(Op.DELETE, Op.DELETE))
 
 # fmt: off

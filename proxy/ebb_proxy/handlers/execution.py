@@ -97,8 +97,9 @@ class _Share(FutureSink):
 
     def _record(self, step: _Step, reply: bytes) -> None:
         command, frame = step.command, step.plan.parts[self.backend]
-        if command is not None and command.effect is not None and not is_error(reply):
-            command.effect.record(self._recorder, frame, command.key_indexes(frame), step.db, reply)
+        if command is not None and command.effect is not None:
+            record = command.effect.record_error if is_error(reply) else command.effect.record
+            record(self._recorder, frame, command.key_indexes(frame), step.db, reply)
         if step.plan.on_reply is not None:
             step.plan.on_reply(self.backend, step.db, reply)
 
