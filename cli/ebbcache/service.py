@@ -10,7 +10,7 @@ from aiohttp import web
 from ebb_proxy import tls
 from ebb_proxy.clients import Clients
 from ebb_proxy.fleet import Fleet
-from ebb_proxy.listeners import bound_address, listen
+from ebb_proxy.listeners import bound_address, listen, stop_listening
 from ebb_proxy.recorder import Recorder
 from ebb_proxy.redis_client import RedisClient
 from ebb_proxy.redis_front import RedisFront
@@ -88,7 +88,7 @@ class Service:
             for name, server in servers.items():
                 self.addresses[name] = bound_address(server)
                 if name != "http":
-                    stack.callback(server.close)
+                    stack.callback(stop_listening, server)
                     await server.start_serving()
             self.ready = True
             self._running = stack.pop_all()
@@ -104,9 +104,13 @@ class Service:
         servers = {}
         if wanted.redis is not None:
             servers["redis"] = await listen(
-                "listen.redis", wanted.redis, lambda: RedisClient(self.front), self._tls
+                "listen.redis",
+                wanted.redis,
+                lambda: RedisClient(self.front),
+                self._tls,
+                wanted.unix_access,
             )
-            stack.callback(servers["redis"].close)
+            stack.callback(stop_listening, servers["redis"])
         if wanted.memcached is not None:
             log.warning("listen.memcached is ignored: this version speaks only the Redis protocol")
         if wanted.http is not None:
@@ -115,6 +119,8 @@ class Service:
             await runner.setup()
             stack.push_async_callback(runner.cleanup)
             assert runner.server is not None
-            servers["http"] = await listen("listen.http", wanted.http, runner.server)
-            stack.callback(servers["http"].close)
+            servers["http"] = await listen(
+                "listen.http", wanted.http, runner.server, unix_access=wanted.unix_access
+            )
+            stack.callback(stop_listening, servers["http"])
         return servers

@@ -29,6 +29,7 @@ class Settings(Section):
     auth: AuthSettings = AuthSettings()
     tls: TlsSettings = TlsSettings()
     limits: Limits = Limits()
+    simulator: SimulatorSettings = SimulatorSettings()
 
     @model_validator(mode="after")
     def _check_exposure(self) -> Self:
@@ -42,5 +43,3 @@ class Settings(Section):
                     "password. Set auth.password, or auth.allow_remote_without_password: true"
                 )
         return self
-
-    simulator: SimulatorSettings = SimulatorSettings()

@@ -1,7 +1,7 @@
 """Where the proxy listens, and the bounds on what clients may ask of it."""
 
 from pathlib import Path
-from typing import Annotated, NamedTuple, Self
+from typing import Annotated, Literal, NamedTuple, Self
 
 from pydantic import AfterValidator, Field, SecretStr, model_validator
 
@@ -17,8 +17,8 @@ class Address(NamedTuple):
 
 
 def parse_address(text: str) -> Address:
-    if text.startswith(("/", "unix:")):
-        return Address(path=text.removeprefix("unix:").removeprefix("//"))
+    if text.startswith(("/", "unix:")) and (path := text.removeprefix("unix:").removeprefix("//")):
+        return Address(path=path)
     host, _, port = text.rpartition(":")
     if not host or not port.isdecimal() or int(port) > 65535:
         raise ValueError(
@@ -43,6 +43,8 @@ class ListenSettings(Section):
     """Reserved for the memcached protocol, which ebbcache does not speak yet."""
     http: ListenAddress | None = "127.0.0.1:9180"
     """Where metrics and health checks are served. `null` turns it off."""
+    unix_access: Literal["owner", "group", "all"] = "owner"
+    """Who may connect to an address that is a Unix socket."""
 
 
 class User(Section):

@@ -63,7 +63,10 @@ def test_publish_and_subscribe(proxy):
         assert [listener.get_message(timeout=30)["data"] for _ in range(2)] == [1, 2]
         assert proxy.client().publish("news", "hello") == 2
         heard = [listener.get_message(timeout=30) for _ in range(2)]
-    assert [(m["type"], m["data"]) for m in heard] == [("message", b"hello"), ("pmessage", b"hello")]
+    assert [(m["type"], m["data"]) for m in heard] == [
+        ("message", b"hello"),
+        ("pmessage", b"hello"),
+    ]
 
 
 async def test_asyncio(proxy):

@@ -101,7 +101,8 @@ def test_named_users_alone_leave_no_default_user(start_proxy):
 
 def test_backends_with_passwords_and_users_show_no_secret(start_server, start_proxy):
     plain = start_server("--requirepass", "hush/1", "--masterauth", "hush-primary")
-    named = start_server("--requirepass", "hush-2", *"--user ebb on >hush-3 ~* &* +@all".split())
+    user = ["--user", "ebb", "on", ">hush-3", "~*", "&*", "+@all"]
+    named = start_server("--requirepass", "hush-2", *user)
     wrong = start_server("--requirepass", "hush-4")
     addresses = [
         f"redis://:hush%2F1@127.0.0.1:{plain.port}",
@@ -134,7 +135,7 @@ def test_backends_with_passwords_and_users_show_no_secret(start_server, start_pr
         (["auth.password=hush", "auth.users=[{name: default, password: hush}]"], False),
         (["auth.users=[{name: app, pasword: hush}]"], False),
         (["auth.users=[app:hush]"], False),
-        (["auth.password=[hush"], False),
+        (["auth.users=[{name: app, password: hush"], False),
         (["auth=hush"], False),
     ],
 )
