@@ -10,11 +10,12 @@ from ebb_proxy.commands.command import Command
 from ebb_proxy.commands.discovery import Vocabulary
 from ebb_proxy.fleet import Fleet
 from ebb_proxy.handlers.blocking import Waiters
+from ebb_proxy.handlers.plan import unknown_subcommand
 from ebb_proxy.handlers.pubsub import Subscribers
 from ebb_proxy.handlers.registry import HANDLERS
 from ebb_proxy.handlers.scripts import Scripts
 from ebb_proxy.handlers.transactions import RUN_AT_ONCE
-from ebb_proxy.handlers.watch import Watches
+from ebb_proxy.handlers.watch import Watches, unwatch
 from ebb_proxy.redis_client import RedisClient
 from ebb_proxy.resp import wire
 from ebb_proxy.resp.decode import pairs
@@ -26,6 +27,7 @@ log = logging.getLogger(__name__)
 
 _BEFORE_AUTH = {b"auth", b"hello", b"quit", b"reset"}
 _WHILE_SUBSCRIBED = {"subscription", "ping", "quit", "reset"}
+_EXEC_REFUSED = b"-EXECABORT Transaction discarded because of: "
 # Redis's own limits, which keep a stranger from making the server buffer much.
 _ARGUMENTS_BEFORE_AUTH = 10
 _VALUE_BYTES_BEFORE_AUTH = 16_384
@@ -53,6 +55,7 @@ class RedisFront:
         self.commands = self.vocabulary.commands
         # Until a backend has told us better.
         self.identity = {b"server": b"redis", b"version": b"7.0.0"}
+        self.modules: list[dict[bytes, Any]] = []
         self.databases = 16
         self.scripts = Scripts(fleet)
         self.watches = Watches()
@@ -70,10 +73,11 @@ class RedisFront:
                 continue
             if not isinstance(hello, BackendError):
                 self.identity = {name: pairs(hello)[name] for name in self.identity}
+                self.modules = list(map(pairs, pairs(hello).get(b"modules", [])))
             if databases and not isinstance(databases, BackendError):
                 self.databases = int(databases[1])
             if not isinstance(commands, BackendError):
-                self.vocabulary.learn(commands)
+                self.vocabulary.learn(commands, self.fleet.router.sharded)
             return True
         return False
 
@@ -102,7 +106,10 @@ class RedisFront:
         refusal = self._refusal(client, frame, command)
         if refusal is not None:
             if transaction is not None:
-                refusal = transaction.fail(client, command, refusal)
+                transaction.fail(client, command, refusal)
+            if command is not None and command.name == b"exec":
+                refusal = _EXEC_REFUSED + refusal[1:].removeprefix(b"ERR ")
+                unwatch(client)
             client.answer(refusal)
             return
         assert command is not None
@@ -120,8 +127,11 @@ class RedisFront:
     def _refusal(self, client: RedisClient, frame: Frame, command: Command | None) -> bytes | None:
         if command is None:
             return wire.unknown_command(frame.arguments())
-        name = command.name.decode()
-        if not command.accepts(frame.count):
+        subcommand = self.vocabulary.subcommand(frame, command)
+        if subcommand is None:
+            return unknown_subcommand(frame)
+        name = subcommand.name.decode()
+        if not subcommand.accepts(frame.count):
             return wire.wrong_arity(name)
         if client.session.user is None and command.name not in _BEFORE_AUTH:
             return wire.error("NOAUTH Authentication required.")

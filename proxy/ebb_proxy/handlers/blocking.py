@@ -72,11 +72,18 @@ async def _block(client: RedisClient, frame: Frame, command: Command) -> bytes:
             request = make_request(frame, command, client.db, client.protocol, waiter.sink)
             request.key_indexes = indexes
             link.patient = True
-            link.send(request)
+            request.link = link
+            request.keys_arrived = True
+            # Through the gate, or it could pop a watched key between a check and its commit.
+            backend.submit(request)
         started_s = time.monotonic()
         reply = await _wait(client, waiter)
         link.patient = False
-        if reply not in _TIMED_OUT or not waiter.resume or client.gone:
+        if reply in _TIMED_OUT and client.gone:
+            # As in Redis, what it had queued behind the wait is never run.
+            client.close()
+            return b""
+        if reply not in _TIMED_OUT or not waiter.resume:
             return reply
         frame = _with_time_left(frame, command, time.monotonic() - started_s)
 

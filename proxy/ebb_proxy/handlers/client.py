@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable
 
 from ebb_proxy.commands.command import Command
-from ebb_proxy.handlers.handshake import BAD_NAME, is_printable
+from ebb_proxy.handlers.handshake import BAD_NAME, NO_NUMBER, is_printable
 from ebb_proxy.handlers.plan import Outcome, refusal, unknown_subcommand
 from ebb_proxy.redis_client import RedisClient
 from ebb_proxy.resp import wire
@@ -125,6 +125,9 @@ def _list(client: RedisClient, frame: Frame) -> bytes:
 def _kill(client: RedisClient, frame: Frame) -> bytes:
     filters = frame.arguments()[2:]
     old_form = len(filters) == 1
+    ids = [at for at in range(3, frame.count, 2) if frame.is_word(at - 1, b"id")]
+    if any(frame.integer(at, 0) < 1 for at in ids):
+        return wire.error("ERR client-id should be greater than 0")
     found = _matching(client, [b"addr", *filters] if old_form else filters)
     if found is None:
         return wire.SYNTAX_ERROR
@@ -142,10 +145,12 @@ def _kill(client: RedisClient, frame: Frame) -> bytes:
 
 
 async def _unblock(client: RedisClient, frame: Frame) -> bytes:
-    how = frame.argument(3).lower() if frame.count > 3 else b"timeout"
-    if how not in (b"timeout", b"error") or frame.count > 4:
+    how = frame.argument(3).lower() if frame.count == 4 else b"timeout"
+    if how not in (b"timeout", b"error"):
         return wire.error("ERR CLIENT UNBLOCK reason should be TIMEOUT or ERROR")
-    wanted_id = frame.integer(2, 0)
+    wanted_id = frame.integer(2, NO_NUMBER)
+    if wanted_id == NO_NUMBER:
+        return wire.NOT_AN_INTEGER
     waiter = client.front.waiters.by_client.get(wanted_id)
     if waiter is None or all(other.session.id != wanted_id for other in _visible(client)):
         return wire.integer(0)

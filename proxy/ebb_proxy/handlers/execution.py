@@ -8,7 +8,7 @@ from ebb_proxy.commands.command import Command
 from ebb_proxy.handlers import handshake, keyspace, scripts, server
 from ebb_proxy.handlers.client import client_command
 from ebb_proxy.handlers.keyed import with_keys
-from ebb_proxy.handlers.plan import Bundle, Handler, Plan, Planner, bring_keys, fixed
+from ebb_proxy.handlers.plan import Bundle, Handler, Plan, Planner, bring_keys, fixed, pause
 from ebb_proxy.handlers.watch import Watch, unwatch
 from ebb_proxy.redis_client import RedisClient
 from ebb_proxy.request import FutureSink, Request, keys_of
@@ -162,8 +162,7 @@ async def _commit_alone(
     involved = {share.backend for share in shares}
     involved.update(watch.backend_by_link.values() if watch else ())
     async with client.front.fleet.keys_still(), AsyncExitStack() as pauses:
-        for backend in sorted(involved, key=lambda backend: backend.shard):
-            await pauses.enter_async_context(backend.paused())
+        await pause(pauses, involved)
         if watch is not None and not await watch.holds():
             return wire.nil_array(client.protocol)
         for share in shares:
@@ -178,6 +177,7 @@ async def _steps(
     client: RedisClient, queued: list[tuple[Frame, Command]]
 ) -> tuple[list[_Step], int]:
     steps = []
+    sources: dict[bytes, bytes] = {}
     db = client.db
     for frame, command in queued:
         if command.handler == "select":
@@ -191,7 +191,7 @@ async def _steps(
         else:
             if command.handler == "ask_for_keys":
                 command = await with_keys(client, frame, command)
-            steps.append(_Step(_by_keys(client, frame, command), db, command))
+            steps.append(_Step(_by_keys(client, frame, command, sources), db, command))
     return steps, db
 
 
@@ -204,12 +204,16 @@ def _answered_here(client: RedisClient, frame: Frame, command: Command) -> Plan:
     return Plan({}, answer)
 
 
-def _by_keys(client: RedisClient, frame: Frame, command: Command) -> Plan:
+def _by_keys(
+    client: RedisClient, frame: Frame, command: Command, sources: dict[bytes, bytes]
+) -> Plan:
     router = client.front.fleet.router
     groups = router.group_keys(frame, command.key_indexes(frame)) or {router.home: []}
     if len(groups) == 1 or (frame.count - 1) % command.key_step:
-        needed = client.front.scripts.needed_by(frame, command) if command.handler == "eval" else {}
-        return Plan({next(iter(groups)): frame}, scripts=needed)
+        backend = next(iter(groups))
+        if command.handler == "eval":
+            return scripts.queued_script(client, frame, command, backend, sources)
+        return Plan({backend: frame})
     if not command.merge:
         return fixed(wire.CROSS_SLOT)
     return Plan(

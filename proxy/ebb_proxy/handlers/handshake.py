@@ -9,7 +9,7 @@ from ebb_proxy.users import DEFAULT_USER
 
 _WRONG_PASSWORD = wire.error("WRONGPASS invalid username-password pair or user is disabled.")
 BAD_NAME = wire.error("ERR Client names cannot contain spaces, newlines or special characters.")
-_NO_NUMBER = -(2**63)
+NO_NUMBER = -(2**63)
 
 
 def is_printable(name: bytes) -> bool:
@@ -59,8 +59,8 @@ def _log_in(client: RedisClient, name: bytes, password: bytes) -> bool:
 
 
 async def hello(client: RedisClient, frame: Frame, command: Command) -> bytes:
-    protocol = frame.integer(1, _NO_NUMBER) if frame.count > 1 else client.protocol
-    if protocol == _NO_NUMBER:
+    protocol = frame.integer(1, NO_NUMBER) if frame.count > 1 else client.protocol
+    if protocol == NO_NUMBER:
         return wire.error("ERR Protocol version is not an integer or out of range")
     if protocol not in (2, 3):
         return wire.error("NOPROTO unsupported protocol version")
@@ -93,16 +93,20 @@ async def hello(client: RedisClient, frame: Frame, command: Command) -> bytes:
         b"id": wire.integer(client.session.id),
         b"mode": wire.bulk(b"standalone"),
         b"role": wire.bulk(b"master"),
-        b"modules": wire.array([]),
+        b"modules": wire.nested(client.front.modules, protocol),
     }
     return wire.mapping(facts, protocol)
 
 
 def chosen_database(client: RedisClient, frame: Frame) -> int | bytes:
     """The argument of SELECT, or an error reply."""
-    db = frame.integer(1, _NO_NUMBER)
-    if db == _NO_NUMBER:
+    db = frame.integer(1, NO_NUMBER)
+    if db == NO_NUMBER:
         return wire.NOT_AN_INTEGER
+    if not -(2**31) <= db < 2**31:
+        return wire.error(
+            "ERR value is out of range, value must between -2147483648 and 2147483647"
+        )
     # An access has 16 bits for its database.
     if not 0 <= db < min(client.front.databases, 2**16):
         return wire.error("ERR DB index is out of range")

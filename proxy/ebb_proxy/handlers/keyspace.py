@@ -50,7 +50,7 @@ def flush(client: RedisClient, frame: Frame) -> Plan:
             told = True
             recorder.add(frame, 0, op, db, 0, 0)
 
-    return Plan(everywhere(client, frame), on_reply=on_reply)
+    return Plan(everywhere(client, frame), on_reply=on_reply, writes=True)
 
 
 def scan(client: RedisClient, frame: Frame) -> Plan:

@@ -5,6 +5,7 @@ A plan can run alone or as a step of a transaction, so each such command is writ
 
 import asyncio
 from collections.abc import Callable, Coroutine, Iterable
+from contextlib import AsyncExitStack
 from dataclasses import dataclass, field
 
 from ebb_proxy.backend import Backend
@@ -34,6 +35,8 @@ class Plan:
     scripts: dict[bytes, bytes] = field(default_factory=dict)
     on_reply: Callable[[Backend, int, bytes], None] | None = None
     """Called with each part's database and reply, the moment that it arrives."""
+    writes: bool = False
+    """It changes keys, so it must not fall between a check of watched keys and their commit."""
 
 
 Planner = Callable[[RedisClient, Frame], Plan]
@@ -62,11 +65,18 @@ def unknown_subcommand(frame: Frame) -> bytes:
     return wire.error(f"ERR unknown subcommand {wire.quoted(frame.argument(1))}. Try {name} HELP.")
 
 
+async def pause(pauses: AsyncExitStack, backends: Iterable[Backend]) -> None:
+    """Always in shard order, so that two who want the same instances cannot deadlock."""
+    for backend in sorted(backends, key=lambda backend: backend.shard):
+        await pauses.enter_async_context(backend.paused())
+
+
 def handler_of(planner: Planner) -> Handler:
     async def handle(client: RedisClient, frame: Frame, command: Command) -> bytes:
         fleet = client.front.fleet
-        async with fleet.layout.steady(), fleet.keys_still():
+        async with fleet.layout.steady(), fleet.keys_still(), AsyncExitStack() as pauses:
             plan = planner(client, frame)
+            await pause(pauses, plan.parts if plan.writes else ())
             waits = []
             for backend, part in plan.parts.items():
                 sink = _PartSink(plan, backend)

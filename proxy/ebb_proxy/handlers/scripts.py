@@ -28,6 +28,16 @@ MAX_SCRIPTS = 10_000
 MAX_SCRIPT_BYTES = 64 * 2**20
 
 
+def sha_of(source: bytes) -> bytes:
+    return hashlib.sha1(source, usedforsecurity=False).hexdigest().encode()
+
+
+def source_in(frame: Frame, command: Command) -> bytes | None:
+    """The script that a server would learn from this EVAL. None for EVALSHA."""
+    well_formed = 0 <= frame.integer(2, -1) <= frame.count - 3
+    return frame.argument(1) if well_formed and not command.name.startswith(b"evalsha") else None
+
+
 class Scripts(FleetObserver):
     """The source of every script seen. A link loads one the first time that it is needed."""
 
@@ -37,7 +47,7 @@ class Scripts(FleetObserver):
         self._size_bytes = 0
 
     def remember(self, source: bytes) -> None:
-        sha = hashlib.sha1(source, usedforsecurity=False).hexdigest().encode()
+        sha = sha_of(source)
         self._size_bytes += len(source) - len(self._sources.pop(sha, b""))
         self._sources[sha] = source
         if len(self._sources) > MAX_SCRIPTS or self._size_bytes > MAX_SCRIPT_BYTES:
@@ -53,10 +63,7 @@ class Scripts(FleetObserver):
         return found
 
     def needed_by(self, frame: Frame, command: Command) -> dict[bytes, bytes]:
-        if command.name.startswith(b"evalsha"):
-            return self.recall([frame.argument(1)])
-        self.remember(frame.argument(1))
-        return {}
+        return self.recall([frame.argument(1)]) if command.name.startswith(b"evalsha") else {}
 
     def forget(self) -> None:
         self._sources.clear()
@@ -77,8 +84,29 @@ class Scripts(FleetObserver):
 
 
 def evaluate(client: RedisClient, frame: Frame, command: Command) -> Outcome:
+    if (source := source_in(frame, command)) is not None:
+        client.front.scripts.remember(source)
     client.forward(frame, command, client.front.scripts.needed_by(frame, command))
     return None
+
+
+def queued_script(
+    client: RedisClient, frame: Frame, command: Command, backend: Backend, seen: dict[bytes, bytes]
+) -> Plan:
+    """`seen` has the transaction's own scripts, which are remembered only if it commits."""
+    scripts = client.front.scripts
+    source = source_in(frame, command)
+    if source is None:
+        sha = frame.argument(1).lower()
+        needed = {sha: seen[sha]} if sha in seen else scripts.needed_by(frame, command)
+        return Plan({backend: frame}, scripts=needed)
+
+    def merge(replies: list[bytes]) -> bytes:
+        scripts.remember(source)
+        return replies[0]
+
+    seen[sha_of(source)] = source
+    return Plan({backend: frame}, merge)
 
 
 def script(client: RedisClient, frame: Frame) -> Plan:

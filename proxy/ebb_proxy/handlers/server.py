@@ -3,6 +3,7 @@
 import re
 
 from ebb_proxy.commands.command import Command
+from ebb_proxy.handlers.handshake import NO_NUMBER
 from ebb_proxy.handlers.plan import Outcome, Plan, anywhere, everywhere, fixed, refusal
 from ebb_proxy.redis_client import RedisClient
 from ebb_proxy.resp import wire
@@ -92,8 +93,13 @@ def cluster(client: RedisClient, frame: Frame, command: Command) -> bytes:
 
 def wait(client: RedisClient, frame: Frame, command: Command) -> bytes:
     """A client's writes share a connection with others', so no copy of them can be vouched for."""
-    if any(frame.integer(index, -1) < 0 for index in range(1, frame.count)):
+    *counts, timeout_ms = (frame.integer(index, NO_NUMBER) for index in range(1, frame.count))
+    if NO_NUMBER in counts:
         return wire.NOT_AN_INTEGER
+    if timeout_ms == NO_NUMBER:
+        return wire.error("ERR timeout is not an integer or out of range")
+    if timeout_ms < 0:
+        return wire.error("ERR timeout is negative")
     return wire.integer(0) if command.name == b"wait" else wire.array([wire.integer(0)] * 2)
 
 

@@ -3,7 +3,7 @@
 from ebb_proxy.commands.command import Command
 from ebb_proxy.handlers.execution import can_be_a_step, execute
 from ebb_proxy.handlers.keyed import objection
-from ebb_proxy.handlers.plan import Outcome, refusal, unknown_subcommand
+from ebb_proxy.handlers.plan import Outcome, refusal
 from ebb_proxy.handlers.watch import unwatch
 from ebb_proxy.redis_client import RedisClient
 from ebb_proxy.resp import wire
@@ -12,6 +12,10 @@ from ebb_proxy.resp.frame import Frame
 RUN_AT_ONCE = {"exec", "discard", "quit", "reset"}
 # What the proxy holds for a queued command besides its bytes.
 _STEP_OVERHEAD_BYTES = 256
+_MISPLACED = {
+    b"multi": wire.error("ERR MULTI calls can not be nested"),
+    b"watch": wire.error("ERR WATCH inside MULTI is not allowed"),
+}
 
 
 class Transaction:
@@ -22,10 +26,8 @@ class Transaction:
 
     def queue(self, client: RedisClient, frame: Frame, command: Command) -> bytes:
         # Older servers refuse these two without spoiling the transaction.
-        if command.name == b"multi" and command.arity == 1:
-            return wire.error("ERR MULTI calls can not be nested")
-        if command.name == b"watch" and client.front.commands[b"multi"].arity == 1:
-            return wire.error("ERR WATCH inside MULTI is not allowed")
+        if command.name in _MISPLACED and command.name not in client.front.vocabulary.not_in_multi:
+            return _MISPLACED[command.name]
         self._size_bytes += len(frame.data) + _STEP_OVERHEAD_BYTES
         if self._size_bytes > client.clients.max_input_bytes:
             error: bytes | None = wire.error("ERR the transaction passed limits.max_client_input")
@@ -42,8 +44,6 @@ class Transaction:
         self.queued.clear()
         if command is not None and command.name == b"exec":
             _end(client)
-            unwatch(client)
-            return b"-EXECABORT Transaction discarded because of: " + error.removeprefix(b"-ERR ")
         return error
 
 
@@ -51,14 +51,7 @@ def _objection(client: RedisClient, frame: Frame, command: Command) -> bytes | N
     """Whatever a backend would refuse to queue. One must not abort after another has committed."""
     if command.handler == "refuse":
         return refusal(frame)
-    subcommands = client.front.vocabulary.subcommands.get(command.name)
-    if subcommands and frame.count > 1 and command.name != b"client":
-        subcommand = subcommands.get(frame.argument(1).lower())
-        if subcommand is None:
-            return unknown_subcommand(frame)
-        if not subcommand.accepts(frame.count):
-            return wire.wrong_arity(subcommand.name.decode())
-    if not can_be_a_step(frame, command):
+    if command.name in client.front.vocabulary.not_in_multi or not can_be_a_step(frame, command):
         return wire.error(f"ERR Command '{command.name.decode()}' not allowed inside a transaction")
     return objection(client, frame, command)
 

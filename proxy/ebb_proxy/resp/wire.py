@@ -1,6 +1,7 @@
 """Builds the replies that the proxy makes itself."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 OK = b"+OK\r\n"
 SYNTAX_ERROR = b"-ERR syntax error\r\n"
@@ -61,6 +62,15 @@ def nil_array(protocol: int) -> bytes:
 
 def array(encoded: Sequence[bytes]) -> bytes:
     return b"*%d\r\n%b" % (len(encoded), b"".join(encoded))
+
+
+def nested(plain: Any, protocol: int) -> bytes:
+    """Bytes and integers, in any nesting of lists and dictionaries."""
+    if isinstance(plain, dict):
+        return mapping({name: nested(item, protocol) for name, item in plain.items()}, protocol)
+    if isinstance(plain, list):
+        return array([nested(item, protocol) for item in plain])
+    return integer(plain) if isinstance(plain, int) else bulk(plain or b"")
 
 
 def mapping(encoded_by_name: Mapping[bytes, bytes], protocol: int) -> bytes:
