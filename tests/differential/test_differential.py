@@ -1,0 +1,71 @@
+import os
+
+import pytest
+
+from ebb_proxy.commands.table import COMMANDS
+from tests.differential.compare import Comparison, same
+from tests.differential.generator import Generator
+from tests.servers import Proxy, Server, need
+
+# For a longer search: DIFFERENTIAL_SEEDS=50 pytest tests/differential
+SEEDS = range(int(os.environ.get("DIFFERENTIAL_SEEDS", "1")))
+BATCHES = 40
+NOT_DATA = {"pub/sub", "connection", "server", "refused"}
+
+
+@pytest.fixture(
+    scope="module",
+    params=[("valkey", 1), ("valkey", 3), ("redis", 1), ("redis", 3)],
+    ids=lambda param: "{}-{}".format(*param),
+)
+def pair(request, tmp_path_factory):
+    kind, shards = request.param
+    binary = need("redis-server") if kind == "redis" else None
+    # As the pool's instances are set up, which OBJECT can tell.
+    options = ["--maxmemory", "500mb", "--maxmemory-policy", "allkeys-lru"]
+    server = Server(tmp_path_factory.mktemp("server"), *options, binary=binary)
+    request.addfinalizer(server.stop)
+    proxy = Proxy(
+        tmp_path_factory.mktemp("proxy"),
+        pool__server_binary=binary,
+        pool__min_instances=shards,
+        pool__max_instances=shards,
+    )
+    request.addfinalizer(proxy.stop)
+    # Blocking commands time out at the server's next tick.
+    for client in [server.client(), *map(proxy.instance, range(shards))]:
+        client.config_set("hz", 500)
+    return server, proxy, shards
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("protocol", [2, 3])
+def test_replies_and_data_match_one_server(pair, protocol, seed):
+    server, proxy, shards = pair
+    seed = f"{seed} {protocol} {shards}"
+    comparison = Comparison(server.wire(protocol), proxy.wire(protocol), seed)
+    comparison.run([[b"flushall"], [b"flushdb"], [b"script", b"flush"], [b"function", b"flush"]])
+    generator = Generator(seed, protocol, one_slot=shards > 1)
+    for _ in range(BATCHES):
+        comparison.run(generator.batch(150))
+    comparison.compare_data()
+    assert not comparison.mismatches, "\n".join(map(str, comparison.mismatches[:20]))
+
+    served = {name.encode() for name in server.client().command()}
+    data = {name for name, command in COMMANDS.items() if command.group not in NOT_DATA}
+    assert (data & served) - comparison.succeeded == {b"scan"}
+
+
+@pytest.mark.parametrize(
+    ("words", "expected", "actual"),
+    [
+        ("get k", b"$1\r\na\r\n", b"$1\r\nb\r\n"),
+        ("ttl k", b":-1\r\n", b":-2\r\n"),
+        ("ttl k", b":900\r\n", b":100\r\n"),
+        ("smembers k", b"*1\r\n$1\r\na\r\n", b"*1\r\n$1\r\nb\r\n"),
+        ("hgetall k", b"*2\r\n$1\r\na\r\n$1\r\nb\r\n", b"*2\r\n$1\r\nb\r\n$1\r\na\r\n"),
+        ("srandmember k", b"$1\r\na\r\n", b"$1\r\nb\r\n"),
+    ],
+)
+def test_loose_comparisons_still_catch_a_wrong_reply(words, expected, actual):
+    assert not same(words.encode().split(), expected, actual, previous=b"*1\r\n$1\r\na\r\n")
