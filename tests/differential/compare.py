@@ -129,6 +129,8 @@ class Comparison:
         for start, end in zip([0, *cuts], [*cuts, len(data)], strict=True):
             self._proxy.socket.sendall(data[start:end])
         replies = [(words, self._server.read(), self._proxy.read()) for words in commands]
+        for wire in (self._server, self._proxy):
+            assert wire.call("echo", "end") == b"$3\r\nend\r\n", f"out of step after {commands}"
         previous = b""
         for words, expected, actual in self._open_transactions(replies):
             if not expected.startswith((b"-", b"+QUEUED")):

@@ -28,12 +28,14 @@ class Generator:
     """With `one_slot`, the keys of a command that cannot be split share a hash tag.
 
     `without` names commands to leave out, and `databases` is 1 for a Redis Cluster.
+    `spoiled` is the share of commands that get bad arguments.
     """
 
-    def __init__(self, seed, protocol=2, one_slot=True, databases=2, without=()):
+    def __init__(self, seed, protocol=2, one_slot=True, databases=2, without=(), spoiled=0.12):
         self._random = random.Random(seed)
         self._protocol = protocol
         self._one_slot = one_slot
+        self._spoiled = spoiled
         self._databases = databases
         self._without = {name.encode() for name in without}
         self._tags = [key_on(shard, 3, "t") for shard in range(3)]
@@ -81,7 +83,7 @@ class Generator:
         name = words[0]
         if name in self._without:
             return []
-        if choose.random() < 0.12 and not template[0].startswith("!"):
+        if choose.random() < self._spoiled and not template[0].startswith("!"):
             self._spoil(words, blanks)
         words[0] = choose.choice([name, name.upper(), name.title()])
         if name in POPULATIONS:

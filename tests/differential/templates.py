@@ -1,7 +1,7 @@
 """Commands with blanks. `a|b` is a choice, `[a,b]` is optional, and `<x>` is filled in.
 
 `$x` is a key of type x with the command's hash tag, and `@x` is one in any slot. A template
-that starts with `!` is never spoiled, since that could leave the data to chance.
+that starts with `!` is never spoiled, since that could leave its replies to chance.
 """
 
 DATA = """
@@ -71,7 +71,8 @@ keys *|*s?|none; randomkey; watch @any [@any,@s]; unwatch; publish|spublish <m> 
 pubsub numsub|shardnumsub <m>; pubsub channels|numpat; client setname <m>|é; client getname
 client junk|getredir; client no-evict on|off|junk
 client setinfo lib-name|lib-ver|junk <m>; client no-touch on; !client kill id 999999|0
-config get databases|none; config junk; !command count; !command info get|junk; !command getkeys get <m>
+config get databases|none; config junk
+!command count; !command info get|junk; !command getkeys get <m>
 memory usage $s; object help|junk; xinfo help; cluster info|junk; !wait 0|-1|junk 0|-1|junk
 auth <m> [<m>]; nonsense [<v>] [<v>]; role; !lolwut version 1
 """
@@ -79,7 +80,7 @@ auth <m> [<m>]; nonsense [<v>] [<v>]; role; !lolwut version 1
 # These are answered differently inside MULTI (docs/differences.md).
 OUTSIDE_MULTI = """
 !hello [2|3|4|junk]; !hello 3 setname|junk <m>; exec; discard; reset
-unsubscribe|punsubscribe|sunsubscribe [<m>]; client reply on|junk
+!unsubscribe|punsubscribe|sunsubscribe [<m>]; client reply on|junk
 !client unblock 999999|junk [error|junk]
 """
 

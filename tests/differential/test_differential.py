@@ -46,14 +46,15 @@ def test_replies_and_data_match_one_server(pair, protocol, seed):
     comparison = Comparison(server.wire(protocol), proxy.wire(protocol), seed)
     comparison.run([[b"flushall"], [b"flushdb"], [b"script", b"flush"], [b"function", b"flush"]])
     generator = Generator(seed, protocol, one_slot=shards > 1)
-    for _ in range(BATCHES):
+    served = {name.encode() for name in server.client().command()} - {b"scan"}
+    wanted = {name for name in served if COMMANDS[name].group not in NOT_DATA}
+    for count in range(10 * BATCHES):
         comparison.run(generator.batch(150))
+        if comparison.mismatches or (count >= BATCHES and wanted <= comparison.succeeded):
+            break
     comparison.compare_data()
     assert not comparison.mismatches, "\n".join(map(str, comparison.mismatches[:20]))
-
-    served = {name.encode() for name in server.client().command()}
-    data = {name for name, command in COMMANDS.items() if command.group not in NOT_DATA}
-    assert (data & served) - comparison.succeeded == {b"scan"}
+    assert wanted <= comparison.succeeded
 
 
 @pytest.mark.parametrize(

@@ -31,15 +31,15 @@ def test_the_table_has_every_command_with_its_arity(wire):
 def test_keys_are_found_where_the_server_finds_them(wire):
     entries = {entry[0]: entry for entry in decode(wire.call("COMMAND"))}
     checked = set()
-    for words in Generator(seed=1, one_slot=False).batch(8000):
+    for words in Generator(seed=1, one_slot=False, spoiled=0).batch(8000):
         name, frame = words[0].lower(), encode(words)
-        # Only commands that the server runs: for malformed ones GETKEYS guesses.
         if name not in entries or COMMANDS[name].group in ("connection", "pub/sub"):
             continue
         keys = decode(wire.call("COMMAND", "GETKEYS", *words))
-        if not isinstance(keys, list) or not all(key.startswith(b"{") for key in keys):
+        if not isinstance(keys, list):
             continue
-        if name in (b"xread", b"xreadgroup") and words.count(b"streams") > 1:
+        # A group named "streams" misleads the server's own key spec.
+        if name == b"xreadgroup" and words.count(b"streams") > 1:
             continue
         checked.add(name)
         assert sorted(words[at] for at in COMMANDS[name].key_indexes(frame)) == sorted(keys), words
