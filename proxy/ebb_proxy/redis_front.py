@@ -127,13 +127,14 @@ class RedisFront:
     def _refusal(self, client: RedisClient, frame: Frame, command: Command | None) -> bytes | None:
         if command is None:
             return wire.unknown_command(frame.arguments())
-        subcommand = self.vocabulary.subcommand(frame, command)
+        stranger = client.session.user is None
+        subcommand = command if stranger else self.vocabulary.subcommand(frame, command)
         if subcommand is None:
             return unknown_subcommand(frame)
         name = subcommand.name.decode()
         if not subcommand.accepts(frame.count):
             return wire.wrong_arity(name)
-        if client.session.user is None and command.name not in _BEFORE_AUTH:
+        if stranger and command.name not in _BEFORE_AUTH:
             return wire.error("NOAUTH Authentication required.")
         subscribed = client.session.subscriber is not None and client.protocol == 2
         if subscribed and command.handler not in _WHILE_SUBSCRIBED:
