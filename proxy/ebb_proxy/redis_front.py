@@ -107,7 +107,7 @@ class RedisFront:
         if refusal is not None:
             if transaction is not None:
                 transaction.fail(client, command, refusal)
-            if command is not None and command.name == b"exec":
+            if command is not None and command.name == b"exec" and client.session.user is not None:
                 refusal = _EXEC_REFUSED + refusal[1:].removeprefix(b"ERR ")
                 unwatch(client)
             client.answer(refusal)

@@ -40,6 +40,10 @@ def _pairs(reply):
     return sorted(zip(parts[::2], parts[1::2], strict=True))
 
 
+def _libraries(reply):
+    return [[*parts[:5], sorted(split(parts[5]))] for parts in map(split, split(reply))]
+
+
 def _near(expected, actual, slack):
     if expected[:1] == b"*":
         return _each(expected, actual, lambda one, other: _near(one, other, slack))
@@ -95,6 +99,8 @@ def same(words, expected, actual, previous=b""):
     if (name == b"xpending" and len(words) > 3) or (name, subcommand) == (b"xinfo", b"consumers"):
         idle = _after(b"idle", b"inactive") if name == b"xinfo" else lambda at, _: at == 2
         return _each(expected, actual, lambda a, b: _same_but(a, b, idle, 1000 * _SLACK_S))
+    if (name, subcommand) == (b"function", b"list"):
+        return _libraries(expected) == _libraries(actual)
     if name == b"dump":
         # A hash table is dumped in an order of its own, and a stream holds times.
         return text(expected)[0] == text(actual)[0] != 0

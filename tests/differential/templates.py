@@ -20,7 +20,7 @@ copy $h $h [db,<db>] [replace]; move $any <db>; sort|sort_ro $l [limit,0,3] [des
 sort $l alpha store $l; sort $l by <pattern> get # get <pattern>
 hset|hmset $h <m> <v> [<m>,<n>]; hsetnx $h <m> <v>; hincrby $h <m> <n>; hincrbyfloat $h <m> <f>
 hget|hexists|hstrlen $h <m>; hmget|hdel $h <m> [<m>]; hgetall|hkeys|hvals|hlen $h
-hrandfield $h [<n>]; hscan $h 0 count 1000 [match,a*]; hsetex $h ex <ttl> fields 1 <m> <v>
+hrandfield $h [<n>]; !hscan $h 0 count 1000 [match,a*]; hsetex $h ex <ttl> fields 1 <m> <v>
 hgetdel|hgetex|hpersist|httl|hpttl|hexpiretime|hpexpiretime $h fields 2 <m> <m>
 hexpire|hpexpire $h <ttl> fields 1 <m>; hexpireat|hpexpireat $h <at> fields 1 <m>
 lpush|rpush $l <m> [<n>,<n>]; lpushx|rpushx $l <v>; linsert $l before|after <m> <v>
@@ -29,14 +29,15 @@ lrem|lset $l <n> <m>; lmove $l $l left|right left|right; rpoplpush $l $l
 lmpop 2 $l $l left|right [count,2]; blpop|brpop $l [$l] 0.002; brpoplpush $l $l 0.002
 blmove $l $l left|right left|right 0.002; blmpop 0.002 2 $l $l left|right
 sadd $t <m> [<m>,<n>]; srem|sismember $t <m>; smismember $t <m> <m>; scard|smembers $t
-!spop $t 0|1000; srandmember $t [<n>]; sscan $t 0 count 1000; smove $t $t <m>
+!spop $t 0|1000; srandmember $t [<n>]; !sscan $t 0 count 1000; smove $t $t <m>
 sinter|sunion|sdiff $t [$t]; sintercard 2 $t $t [limit,1]
 sinterstore|sunionstore|sdiffstore $t $t [$t]
 zadd $z [nx|xx|gt] [ch] <f> <m> [<n>,<m>]; zincrby $z <f> <m>; zrem|zscore $z <m>; zcard $z
 zcount|zremrangebyscore $z <f> <f>; zlexcount|zremrangebylex|zrangebylex $z -|(a +|(c
 zrevrangebylex $z + -; zmscore $z <m> <m>; zrank|zrevrank $z <m> [withscore]
 zrange|zrevrange $z <n> <n> [withscores]; zrangebyscore|zrevrangebyscore $z <f> <f> [withscores]
-zremrangebyrank $z <n> <n>; zpopmin|zpopmax $z [<p>]; zrandmember $z [<n>]; zscan $z 0 count 1000
+zremrangebyrank $z <n> <n>; zpopmin|zpopmax $z [<p>]; zrandmember $z [<n>]
+!zscan $z 0 count 1000; !sscan|hscan|zscan $any junk|0 junk
 zrangestore $z $z <n> <n>; zunion|zinter|zdiff 2 $z $z [withscores]; zintercard 2 $z $t
 zmpop 2 $z $z min|max [count,2]; zunionstore|zinterstore $z 2 $z $z [weights,2,3]
 zdiffstore $z 2 $z $z; bzpopmin|bzpopmax $z [$z] 0.002; bzmpop 0.002 2 $z $z min|max
