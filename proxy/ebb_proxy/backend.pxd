@@ -3,7 +3,7 @@ cimport cython
 from ebb_proxy.links cimport Links
 from ebb_proxy.request cimport Request
 
-cdef Py_ssize_t KEY_OVERHEAD_BYTES
+cdef Py_ssize_t KEY_OVERHEAD_BYTES, LARGE_VALUE_BYTES
 
 @cython.final
 cdef class Backend:

@@ -27,6 +27,7 @@ log = logging.getLogger(__name__)
 
 # With the frame's own headers, about what a server spends on a key besides its bytes.
 KEY_OVERHEAD_BYTES = 48
+LARGE_VALUE_BYTES = 16_384
 MAX_HELD_CHECKS = 4
 MAX_REQUESTS_PER_FETCH = 256
 
@@ -56,7 +57,7 @@ class Backend:
 
     def submit(self, request: Request) -> None:
         if not self._gated and (
-            not request.grows or self._admit(len(request.frame.data) + KEY_OVERHEAD_BYTES)
+            not request.grows or self._admit(len(request.frame.data))
         ):
             self.links.send(request)
         else:
@@ -71,7 +72,7 @@ class Backend:
             request = self._waiting[0]
             if self._lacks_keys(request):
                 self._fetching = asyncio.create_task(self._fetch_keys())
-            elif not request.grows or self._admit(len(request.frame.data) + KEY_OVERHEAD_BYTES):
+            elif not request.grows or self._admit(len(request.frame.data)):
                 self.links.send(self._waiting.popleft())
             else:
                 break
@@ -101,6 +102,8 @@ class Backend:
         return self._wanted_bytes
 
     def _admit(self, size_bytes: int) -> bool:
+        # A server holds a large value twice for a while: as the value, and as an input buffer.
+        size_bytes += size_bytes if size_bytes >= LARGE_VALUE_BYTES else KEY_OVERHEAD_BYTES
         if self.written_bytes + size_bytes > self._warn_at_bytes:
             self._on_pressure(self.shard)
             if self.written_bytes + size_bytes > self._hold_at_bytes:

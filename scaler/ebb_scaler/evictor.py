@@ -42,6 +42,10 @@ class Evictor:
     async def relieve_all(self) -> None:
         await asyncio.wait([self.relieve(shard) for shard in self._path.shards])
 
+    async def idle(self) -> None:
+        if busy := [task for task in self._relief.values() if not task.done()]:
+            await asyncio.wait(busy)
+
     async def evict_overdue(self) -> None:
         for shard in list(self._path.shards.values()):
             try:
@@ -78,7 +82,7 @@ class Evictor:
             shard.set_write_marks(math.inf, math.inf)
 
     async def _make_room(self, shard: Shard) -> None:
-        mark = HIGH_MARK
+        mark = HIGH_MARK - LEAST_STEP
         while True:
             written_bytes = shard.written_bytes
             reading = await self._gauge.read(shard)
@@ -87,7 +91,7 @@ class Evictor:
             fits = shard.held_bytes < LOW_MARK * capacity_bytes - SERVER_OVERHEAD_BYTES
             used_bytes = reading.used_bytes + fits * shard.held_bytes
             used_bytes += shard.written_bytes - written_bytes
-            if used_bytes > (mark - LEAST_STEP * (mark == HIGH_MARK)) * capacity_bytes:
+            if used_bytes > mark * capacity_bytes:
                 mark = LOW_MARK
                 if not shard.held_bytes:
                     self._set_marks(shard, used_bytes, capacity_bytes)

@@ -156,7 +156,8 @@ class Scaler:
                 await self._step(read=False)
                 await self.pool.settled()
             self.clock.move_to(end_s)
-            await self._step(read=True)
+            await self._step(read=False)
+            await self._evictor.idle()
             await self.pool.settled()
 
     async def _tick(self) -> None:
