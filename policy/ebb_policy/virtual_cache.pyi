@@ -70,7 +70,12 @@ class VirtualCache:
         """The (db, key) to delete, in deadline order. They count as not stored from now on."""
     def evict(self, shard: int, want_bytes: float) -> int:
         """Free that much in a simulation, within `min_ttl` if it must. Returns the bytes freed."""
-    def set_capacity(self, shard_bytes: float, low_bytes: float) -> None:
-        """In a simulation: whenever a shard passes `shard_bytes`, evict it down to `low_bytes`."""
+    def set_capacity(
+        self, shard_bytes: float, low_bytes: float, large_bytes: int | None = None
+    ) -> None:
+        """In a simulation: whenever a shard passes `shard_bytes`, evict it down to `low_bytes`.
+
+        A value of `large_bytes` or more counts twice at the moment that it is written.
+        """
     def forget_shard(self, shard: int) -> None: ...
     def class_totals(self) -> list[ClassTotals]: ...

@@ -193,10 +193,11 @@ cdef class VirtualCache(Shards):
                 ghost.flags |= WRITTEN
                 ttl_s = written_s
         # A timer that is set too early is set again when it rings, which spares most hits the work.
-        return self._renew(
+        self._renew(
             number, ttl_s, KEEP_TTL if hit else max(access.ttl_s, 0.0),
             hit and was_live and ttl_s > 0 and ttl_s >= ghost.ttl_s - idle_s,
         )
+        return 0 if hit else self._leave_spare(access)
 
     cdef int _miss(self, uint32_t number) except -1:
         cdef Ghost* ghost = self._table.at(number)
@@ -241,7 +242,18 @@ cdef class VirtualCache(Shards):
             self._resize(ghost, size_bytes, STORED | LIVE | WRITTEN)
             ttl_s = self._choose_ttl(ghost, idle_s, False, False)
             ttl_s = max(ttl_s, self._view.breakeven_s)
-        return self._renew(number, ttl_s, access.ttl_s, False)
+        self._renew(number, ttl_s, access.ttl_s, False)
+        return self._leave_spare(access)
+
+    cdef int _leave_spare(self, Access* access) except -1:
+        """In a simulation, make the room that a server needs while it takes in a large value."""
+        cdef int shard = self._owners[access.slot]
+        cdef int64_t needed_bytes = self._shard_bytes[shard] + access.size_bytes
+        if 0 < self._large_bytes <= access.size_bytes <= self._capacity_bytes / 2 and (
+            needed_bytes > self._capacity_bytes
+        ):
+            self._evict(shard, needed_bytes - <int64_t>self._low_bytes, INT64_MAX, False, None)
+        return 0
 
     cdef int _touch(self, uint32_t number, Access* access) except -1:
         cdef Ghost* ghost = self._table.at(number)

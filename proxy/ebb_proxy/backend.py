@@ -18,6 +18,7 @@ from ebb_proxy.request import FutureSink, Request, make_request
 from ebb_proxy.resp import wire
 from ebb_proxy.resp.decode import decode
 from ebb_proxy.resp.frame import encode
+from ebb_scaler import headroom
 from ebb_scaler.data_path import BackendError, Key
 
 if TYPE_CHECKING:
@@ -27,7 +28,7 @@ log = logging.getLogger(__name__)
 
 # With the frame's own headers, about what a server spends on a key besides its bytes.
 KEY_OVERHEAD_BYTES = 48
-LARGE_VALUE_BYTES = 16_384
+LARGE_VALUE_BYTES = headroom.LARGE_VALUE_BYTES
 MAX_HELD_CHECKS = 4
 MAX_REQUESTS_PER_FETCH = 256
 
@@ -56,9 +57,7 @@ class Backend:
         return self.links.outage is None
 
     def submit(self, request: Request) -> None:
-        if not self._gated and (
-            not request.grows or self._admit(len(request.frame.data))
-        ):
+        if not self._gated and (not request.grows or self._admit(len(request.frame.data))):
             self.links.send(request)
         else:
             self._waiting.append(request)
@@ -102,7 +101,6 @@ class Backend:
         return self._wanted_bytes
 
     def _admit(self, size_bytes: int) -> bool:
-        # A server holds a large value twice for a while: as the value, and as an input buffer.
         size_bytes += size_bytes if size_bytes >= LARGE_VALUE_BYTES else KEY_OVERHEAD_BYTES
         if self.written_bytes + size_bytes > self._warn_at_bytes:
             self._on_pressure(self.shard)

@@ -1,5 +1,6 @@
 """What the instances say of their memory, and how that relates to the bytes the policy counts."""
 
+from collections import deque
 from dataclasses import dataclass
 
 from ebb_policy.virtual_cache import VirtualCache
@@ -12,6 +13,7 @@ KEY_OVERHEAD_BYTES = 64
 SIZE_FACTOR_RANGE = (0.7, 1.35)
 MIN_CALIBRATION_BYTES = 2 * SERVER_OVERHEAD_BYTES
 MAX_PINNED_SHARE = 0.05
+READINGS_KEPT = 32
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,7 @@ class Reading:
 class Gauge:
     def __init__(self, cache: VirtualCache) -> None:
         self._cache = cache
+        self._factors: deque[float] = deque(maxlen=READINGS_KEPT)
         self.readings: dict[int, Reading] = {}
         self.size_factor = 1.0
         """Bytes in a backend for each byte that the virtual cache counts."""
@@ -53,7 +56,11 @@ class Gauge:
         managed_bytes = self._cache.stored_bytes - self._cache.pinned_bytes
         # The size of a list or hash is only guessed, so a pool with many teaches nothing.
         mostly_managed = self._cache.pinned_bytes <= MAX_PINNED_SHARE * managed_bytes
+        factor = self.size_factor
         if managed_bytes >= MIN_CALIBRATION_BYTES and mostly_managed:
             low, high = SIZE_FACTOR_RANGE
-            self.size_factor = min(max(data_bytes / self._cache.stored_bytes, low), high)
-        self.unmanaged_bytes = max(0.0, data_bytes - managed_bytes * self.size_factor)
+            factor = min(max(data_bytes / self._cache.stored_bytes, low), high)
+            # Passing buffers only ever add to a reading, so the low ones are the true ones.
+            self._factors.append(factor)
+            self.size_factor = sorted(self._factors)[len(self._factors) // 4]
+        self.unmanaged_bytes = max(0.0, data_bytes - managed_bytes * factor)

@@ -3,6 +3,9 @@
 # An empty server takes about 1 MB, and each connection to it has buffers.
 SERVER_OVERHEAD_BYTES = 1_200_000
 
+# A server holds a value this large twice for a while: as the value, and as an input buffer.
+LARGE_VALUE_BYTES = 16_384
+
 # Shares of an instance's memory. Eviction starts at the high mark and stops at the low one.
 # Writes that would pass the full mark wait for it, so that the backend's own LRU stays idle.
 LOW_MARK = 0.94

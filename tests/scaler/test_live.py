@@ -53,6 +53,17 @@ def test_a_full_instance_loses_the_earliest_deadlines_not_the_oldest_keys(start_
     assert info["used_memory"] > 0.9 * 8e6
 
 
+def test_large_writes_leave_the_servers_own_lru_idle(start_proxy):
+    proxy = start_proxy(**SMALL, pool__max_instances=1)
+    client = proxy.client()
+    for round_ in range(20):
+        at(client, 10 * round_)
+        request(client, names(f"k{round_}-", 50))
+        request(client, [f"huge{round_}"], b"x" * (1_000_000 + round_))
+    assert proxy.status()["evictions"] > 0
+    assert proxy.instance(0).info()["evicted_keys"] == 0
+
+
 @pytest.mark.parametrize(("billing", "left"), [("usage", 0), ("instance", 100)])
 def test_a_passed_deadline_evicts_only_under_usage_billing(start_proxy, billing, left):
     client = start_proxy(**SMALL, prices__billing=billing).client()

@@ -8,6 +8,7 @@ cdef class Shards(Lifecycle):
     cdef double _min_ttl_s
     cdef double _capacity_bytes
     cdef double _low_bytes
+    cdef double _large_bytes
     cdef double _fence_s
     cdef double _all_lost_s
     cdef dict _lost_s_by_db

@@ -47,8 +47,9 @@ cdef class Shards(Lifecycle):
                 self._lost_s_by_slot[slot] = lost_s
         self._drop_lost()
 
-    def set_capacity(self, double shard_bytes, double low_bytes):
+    def set_capacity(self, double shard_bytes, double low_bytes, large_bytes=None):
         self._capacity_bytes = shard_bytes
+        self._large_bytes = large_bytes or 0
         self._low_bytes = min(low_bytes, shard_bytes)
 
     def victims(self, uint8_t shard, double want_bytes, int64_t max_keys, bint overdue_only):

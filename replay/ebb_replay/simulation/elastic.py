@@ -6,7 +6,7 @@ from dataclasses import replace
 from ebb_policy.batch import AccessBatch
 from ebb_policy.virtual_cache import VirtualCache
 from ebb_replay.simulation.run import Result, Run, Setup
-from ebb_scaler.headroom import HIGH_MARK, LOW_MARK, SERVER_OVERHEAD_BYTES
+from ebb_scaler.headroom import HIGH_MARK, LARGE_VALUE_BYTES, LOW_MARK, SERVER_OVERHEAD_BYTES
 from ebb_scaler.ledger import Ledger
 from ebb_scaler.planner import Demand, Planner
 from ebb_scaler.slot_plan import assign_slots
@@ -66,7 +66,7 @@ class PoolRun(UsageRun):
         self._planner = Planner(setup.pool, setup.scaler)
         self._high_bytes = setup.pool.instance_memory * HIGH_MARK - SERVER_OVERHEAD_BYTES
         self._low_bytes = setup.pool.instance_memory * LOW_MARK - SERVER_OVERHEAD_BYTES
-        self._cache.set_capacity(self._high_bytes, self._low_bytes)
+        self._cache.set_capacity(self._high_bytes, self._low_bytes, LARGE_VALUE_BYTES)
         self._owners: list[int] = []
         self._serving = 0
         self._fewest = self._most = setup.pool.min_instances
