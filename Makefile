@@ -44,6 +44,7 @@ bench: build
 
 docs: build
 	set -e; for page in $(basename $(notdir $(wildcard tools/*_page.py))); do $(BIN)/python -m tools.$$page; done
+	$(BIN)/python -m tools.dashboards
 
 clean:
 	rm -rf .venv build dist *.egg-info

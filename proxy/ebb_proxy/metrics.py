@@ -64,11 +64,15 @@ SERIES = (
     Series("class_hits_total", "classes.*.hits", "Hits by key class.", "class"),
     Series("class_misses_total", "classes.*.misses", "Misses by key class.", "class"),
     Series("class_miss_cost_total", "classes.*.miss_cost", "Miss cost by key class.", "class"),
+    Series("class_memory_cost_total", "classes.*.memory_cost",
+           "Rent for the bytes that the class stores. Spare memory is in no class.", "class"),
     Series("class_stored_bytes", "classes.*.stored_bytes", "Stored bytes by key class.", "class"),
     Series("instances_running", "running_instances", "Instances being paid for."),
     Series("instances_wanted", "wanted_instances", "Instances wanted, before the guards."),
     Series("instances_max", "max_instances", "The setting pool.max_instances."),
     Series("instance_memory_bytes", "instance_memory_bytes", "The memory of one instance."),
+    Series("decision_overdue_seconds", "decision_overdue_s",
+           "Policy time since a scaling decision fell due. 0 while the scaler keeps up."),
     Series("resizing", "resizing", "1 while the pool changes size."),
     Series("resizes_total", "resizes", "Changes of the slot map."),
     Series("resize_failures_total", "resize_failures", "Attempts to resize that failed."),
@@ -116,8 +120,11 @@ def _values(status: dict[str, Any], source: str) -> list[tuple[list[str], float]
     path, each, field = source.partition(".*.")
     value: Any = status
     for name in path.split("."):
+        # A process reports only what it knows: one that is not the active scaler has no costs.
+        if name not in value:
+            return []
         value = value[name]
     if not each:
         return [([], value)]
     items = value if isinstance(value, dict) else {item["name"]: item for item in value}
-    return [([name], item[field]) for name, item in items.items()]
+    return [([name], item[field]) for name, item in items.items() if field in item]

@@ -19,6 +19,7 @@ from ebb_scaler.clock import Clock, ReplayClock
 from ebb_scaler.data_path import BackendError, DataPath
 from ebb_scaler.evictor import Evictor
 from ebb_scaler.gauge import KEY_OVERHEAD_BYTES, Gauge
+from ebb_scaler.history import History
 from ebb_scaler.planner import Demand, Plan, Planner
 from ebb_scaler.pool import Pool
 from ebb_scaler.provisioners.base import Provisioner
@@ -61,6 +62,7 @@ class Scaler:
         self.wanted = self.planned = setup.pool.min_instances
         self.pinned: int | None = None
         self.faults = 0
+        self.history = History()
 
         # The user's own server may be far larger than our default for an instance.
         sized = provisioner.owns_instances or "instance_memory" in setup.pool.model_fields_set
@@ -181,6 +183,7 @@ class Scaler:
         while not self.cache.advance(now_s, GHOSTS_PER_STEP):
             await asyncio.sleep(0)
         self.settle_bill()
+        self.history.record(self.accounts, self.cache, len(self.pool.instances))
         if self.setup.prices.billing == "usage" and not self.observing:
             await self._evictor.evict_overdue()
         due = now_s >= self._planner.next_at_s
@@ -218,6 +221,10 @@ class Scaler:
         self.wanted = plan.wanted
         if self.pinned is None:
             self._carry_out(plan)
+
+    @property
+    def next_decision_at_s(self) -> float:
+        return self._planner.next_at_s
 
     @property
     def _resizable(self) -> bool:

@@ -11,6 +11,7 @@ from ebb_scaler.scaler import Scaler
 def describe(scaler: Scaler) -> dict[str, Any]:
     scaler.settle_bill()
     cache, clock, paid = scaler.cache, scaler.clock, scaler.accounts.paid
+    per_byte_second = scaler.setup.prices.per_byte_second
     return {
         "instances": _instances(scaler),
         "running_instances": len(scaler.pool.instances),
@@ -54,9 +55,14 @@ def describe(scaler: Scaler) -> dict[str, Any]:
         "evictions": cache.evictions,
         "mean_ttl_s": cache.mean_ttl_s,
         "mean_lambda": cache.mean_lambda,
-        "classes": [asdict(totals) for totals in cache.class_totals()],
+        "classes": [
+            asdict(totals) | {"memory_cost": totals.stored_byte_seconds * per_byte_second}
+            for totals in cache.class_totals()
+        ],
+        "decision_overdue_s": max(0.0, clock.now_s() - scaler.next_decision_at_s),
+        "history": scaler.history.columns(),
         "decisions": [
-            asdict(plan) | {"at_s": clock.unix_s(plan.at_s)} for plan in scaler.decisions
+            asdict(plan) | {"at_s": clock.unix_s(plan.at_s), "age_s": clock.now_s() - plan.at_s} for plan in scaler.decisions
         ],
     }
 
