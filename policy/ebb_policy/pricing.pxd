@@ -15,6 +15,9 @@ cdef struct ClassTerms:
 cdef class Tariff:
     cdef ClassTerms terms[MAX_CLASSES]
     cdef int class_count
+    cdef int _numbers[MAX_CLASSES]
+    cdef readonly tuple numbers
+    cdef readonly tuple rules
     cdef readonly double per_byte_second
     cdef readonly tuple names
     cdef list _patterns

@@ -12,9 +12,24 @@ from ebb_policy.errors import UserError
 from ebb_policy.units import GB
 
 
+def match_names(names, old_names):
+    """For each name, its index among the old ones or None. Repeated names pair up in order."""
+    indexes = {}
+    for index, name in enumerate(old_names):
+        indexes.setdefault(name, []).append(index)
+    return [indexes[name].pop(0) if indexes.get(name) else None for name in names]
+
+
+cdef tuple renumber(names, old_names, old_numbers):
+    """A class keeps its number. A new one takes a dropped class's only if no other is left."""
+    kept = [None if at is None else old_numbers[at] for at in match_names(names, old_names)]
+    free = sorted(set(range(MAX_CLASSES)) - set(old_numbers)) + sorted(set(old_numbers) - set(kept))
+    return tuple([free.pop(0) if number is None else number for number in kept])
+
+
 @cython.final
 cdef class Tariff:
-    def __init__(self, prices, classes=()):
+    def __init__(self, prices, classes=(), Tariff previous=None):
         if len(classes) >= MAX_CLASSES:
             raise UserError(
                 f"{len(classes)} key classes is too many: the limit is {MAX_CLASSES - 1}."
@@ -22,6 +37,17 @@ cdef class Tariff:
         self.per_byte_second = prices.per_byte_second
         self.names = ("default", *[key_class.name for key_class in classes])
         self.class_count = len(self.names)
+        self.numbers = tuple(range(self.class_count))
+        if previous is not None:
+            self.numbers = renumber(self.names, previous.names, previous.numbers)
+            # Ghosts carry a dropped class's number until they are reclassified.
+            self.terms = previous.terms
+        for index, number in enumerate(self.numbers):
+            self._numbers[index] = number
+        self.rules = tuple([
+            (number, key_class.pattern, key_class.keep, key_class.manage_all)
+            for number, key_class in zip(self.numbers[1:], classes)
+        ])
         # Keeps alive the bytes that the terms point into.
         self._patterns = [key_class.pattern.encode() for key_class in classes]
         self.terms[0] = ClassTerms(NULL, 0, prices.miss, prices.miss_per_gb / GB, False, False)
@@ -29,16 +55,16 @@ cdef class Tariff:
             pattern = self._patterns[index]
             fee = prices.miss if key_class.miss is None else key_class.miss
             per_gb = prices.miss_per_gb if key_class.miss_per_gb is None else key_class.miss_per_gb
-            self.terms[index + 1] = ClassTerms(
+            self.terms[self._numbers[index + 1]] = ClassTerms(
                 pattern, len(pattern), fee, per_gb / GB, key_class.keep, key_class.manage_all
             )
 
     cdef int class_of(self, const char* key, Py_ssize_t length) noexcept:
         cdef int index
         for index in range(1, self.class_count):
-            terms = &self.terms[index]
+            terms = &self.terms[self._numbers[index]]
             if glob_matches(terms.pattern, terms.pattern_length, key, length):
-                return index
+                return self._numbers[index]
         return 0
 
     def class_index(self, bytes key not None):

@@ -31,4 +31,12 @@ class ShadowLru:
         max_keys: int = ...,
     ) -> None: ...
     def consume(self, batch: AccessBatch) -> None: ...
+    def reprice(
+        self,
+        prices: Prices,
+        classes: Sequence[KeyClass],
+        today_bytes: int,
+        elapsed_s: float | None = None,
+    ) -> None:
+        """Costs up to `elapsed_s` stand. By default that is the last access or call of `costs`."""
     def costs(self, elapsed_s: float) -> Baselines: ...

@@ -54,6 +54,9 @@ cdef class ShadowLru:
     cdef uint64_t _key_overhead_bytes
     cdef bint _count_key_bytes
     cdef double _today_miss_cost
+    # Rent up to the last change of prices: for one byte, and for today's size.
+    cdef double _repriced_s, _past_per_byte, _past_today_rent
+    cdef double _first_at_s, _seen_s
     # By the smallest size that would have hit.
     cdef double _miss_costs[SIZES + 1]
     # Hashes of keys that missed in every cache and whose size will be known at the fill.
@@ -67,17 +70,36 @@ cdef class ShadowLru:
         self.sample = SampledStack(self._max_bytes, max_keys)
         self._tariff = Tariff(prices, classes)
         self._today_bytes = today_bytes
+        self._first_at_s = INFINITY
         self._key_overhead_bytes = key_overhead_bytes
         self._count_key_bytes = count_key_bytes
 
     def consume(self, AccessBatch batch not None):
         cdef Py_ssize_t row
+        if batch.count:
+            self._first_at_s = min(self._first_at_s, batch.accesses[0].at_s)
+            self._seen_s = max(self._seen_s, batch.accesses[batch.count - 1].at_s - self._first_at_s)
         for row in range(batch.count):
             self._apply(batch.accesses + row, batch.keys + batch.accesses[row].key_offset)
 
+    def reprice(self, prices, classes, uint64_t today_bytes, elapsed_s=None):
+        cdef Tariff tariff = Tariff(prices, classes)
+        cdef double now_s = max(self._seen_s if elapsed_s is None else elapsed_s, self._repriced_s)
+        cdef double per_byte = self._tariff.per_byte_second * (now_s - self._repriced_s)
+        self._past_per_byte += per_byte
+        self._past_today_rent += self._today_bytes * per_byte
+        self._repriced_s = now_s
+        self._tariff = tariff
+        self._today_bytes = today_bytes
+        self._max_bytes = max(self._max_bytes, today_bytes)
+        self.sample._max_bytes = self._max_bytes
+
     def costs(self, double elapsed_s):
-        cdef double per_byte = self._tariff.per_byte_second * elapsed_s
+        self._seen_s = max(self._seen_s, elapsed_s)
+        cdef double per_byte = self._tariff.per_byte_second * max(elapsed_s - self._repriced_s, 0.0)
         cdef double today_cost = self._today_bytes * per_byte + self._today_miss_cost
+        today_cost += self._past_today_rent
+        per_byte += self._past_per_byte
         cdef double best_cost = today_cost, best_bytes = self._today_bytes
         cdef double miss_cost = 0, cost, size_bytes
         cdef int size

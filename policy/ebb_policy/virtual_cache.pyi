@@ -1,4 +1,5 @@
 from collections.abc import Sequence
+from typing import Any
 
 from ebb_policy.batch import AccessBatch
 from ebb_policy.class_totals import ClassTotals as ClassTotals
@@ -60,9 +61,24 @@ class VirtualCache:
         hash_seed: int,
     ) -> None:
         """Track a key found on an instance, unless it is known from more than hits."""
+    def learned(self) -> dict[str, Any]:
+        """What the policy has learned, ready for JSON. It holds no keys."""
+    def restore(self, learned: dict[str, Any]) -> None:
+        """Ignores another policy's state. Raises ValueError, with nothing changed, if unusable."""
+    def reprice(
+        self, prices: Prices, settings: PolicySettings, classes: Sequence[KeyClass]
+    ) -> None:
+        """New classes hold at once, and `advance` goes on with the bookkeeping.
+
+        The policy stays. A key's deadline follows the new prices from its next request.
+        """
+    def doubtful(self, max_keys: int) -> list[tuple[int, bytes]]:
+        """The next pinned (db, key) in turn. The search is bounded, so it may find none."""
+    def confirm(self, db: int, key: bytes, size_bytes: int | None) -> None:
+        """Answer the latest `doubtful`: a size as in `adopt`, or None if the key is gone."""
     def set_owners(self, shard_by_slot: Sequence[int]) -> None: ...
     def rehome(self, budget: int) -> bool:
-        """Go on with the work left by `set_owners`, `forget_shard` or a flush. True when done."""
+        """Go on with the work left by `set_owners`, `forget_shard`, `reprice` or a flush."""
     def shard_bytes(self, shard: int) -> int: ...
     def victims(
         self, shard: int, want_bytes: float, max_keys: int, overdue_only: bool

@@ -12,13 +12,14 @@ from libc.stdint cimport INT64_MAX, uint16_t
 from ebb_policy.batch cimport Op, hash_key
 from ebb_policy.ghosts.lifecycle cimport MAX_TTL_S
 from ebb_policy.ghosts.record cimport (
-    AWAITED, LAPSED, LIVE, NO_GHOST, PINNED, QUEUE, STORED, TICKS_PER_S, UNSURE, WATCHED, WRITTEN,
-    set_expiry, set_size, size_of,
+    AWAITED, KEPT, LAPSED, LIVE, NO_GHOST, PINNED, QUEUE, STORED, TICKS_PER_S, UNSURE, WATCHED,
+    WRITTEN, own_pins, set_expiry, set_size, size_of,
 )
 from ebb_policy.policies.base cimport INTERRUPTED, RETURNED, KeyView
 from ebb_policy.pricing cimport ClassTerms, Tariff
 from ebb_policy.slots cimport slot_of
 
+from ebb_policy import learned as saved
 from ebb_policy.class_totals import ClassTotals
 from ebb_policy.policies import make_policy
 
@@ -28,6 +29,8 @@ cdef enum:
     TIMERS_PER_ACCESS = 6
     KEEP_TTL = -1
     LOOK_AHEAD = 2
+    RECORDS_PER_DOUBT = 256
+    MAX_DOUBT_RECORDS = 65536
 
 
 @cython.final
@@ -96,10 +99,57 @@ cdef class VirtualCache(Shards):
             return
         cdef Ghost* ghost = self._table.at(number)
         cdef ClassTerms* terms = &self._tariff.terms[ghost.key_class]
-        pinned = not terms.manage_all and (pinned or terms.keep)
-        self._resize(ghost, size_bytes, STORED | (PINNED if pinned else LIVE))
+        cdef uint8_t pins = 0 if terms.manage_all else PINNED if pinned else KEPT * terms.keep
+        self._resize(ghost, size_bytes, STORED | (pins if pins else LIVE))
         self._renew(number, self._show(ghost).breakeven_s, max(ttl_s, 0.0), False)
         self._measure()
+
+    def learned(self):
+        return saved.take(self.policy, self._tariff.names, self._tariff.numbers)
+
+    def restore(self, learned):
+        saved.restore(
+            self.policy, learned, self._tariff.names, self._tariff.numbers, self._elapsed_s
+        )
+        self._measure()
+
+    def reprice(self, prices, settings, classes):
+        cdef Tariff tariff = Tariff(prices, classes, self._tariff)
+        self.policy.retune(settings)
+        self._min_ttl_s = settings.min_ttl
+        self._max_ghosts = settings.max_ghosts
+        self._change_tariff(tariff)
+
+    def doubtful(self, int max_keys):
+        cdef int64_t budget = min(<int64_t>max_keys * RECORDS_PER_DOUBT, MAX_DOUBT_RECORDS)
+        cdef Ghost* ghost
+        self._doubted_s = self._raise_fence()
+        budget = min(budget, <int64_t>self._table.end - 1)
+        keys = []
+        while budget > 0 and len(keys) < max_keys:
+            budget -= 1
+            self._doubt_hand = self._doubt_hand % (self._table.end - 1) + 1
+            ghost = self._table.at(self._doubt_hand)
+            if ghost.flags & PINNED and not (self._hand and self._is_lost(ghost)):
+                key = self._table.keys.text(ghost.key)[:self._table.keys.length(ghost.key)]
+                keys.append((ghost.db, key))
+        return keys
+
+    def confirm(self, uint16_t db, bytes key not None, size_bytes):
+        cdef Access access
+        access.key_hash = hash_key(key, len(key), db, self._table.seed)
+        access.key_length = len(key)
+        access.slot = slot_of(key, len(key))
+        access.db = db
+        cdef uint32_t number = self._find(&access, key)
+        if not number or not self._table.at(number).flags & PINNED:
+            return
+        cdef Ghost* ghost = self._table.at(number)
+        if size_bytes is None and ghost.used_s < self._doubted_s:
+            self._forget(number)
+        else:
+            # If it was used since we asked, it may be a lock taken again, and so it stays pinned.
+            self._resize(ghost, size_bytes or 0, ghost.flags)
 
     cdef int _apply(self, Access* access, const char* key) except -1:
         cdef uint8_t op = access.op
@@ -136,6 +186,8 @@ cdef class VirtualCache(Shards):
         if self._hand and self._is_lost(self._table.at(number)):
             self._forget(number)
             return NO_GHOST
+        if self._table.at(number).used_s < self._classes_changed_s:
+            self._reclassify(number)
         if self._timers.behind(tick) and not self._settle(number, tick):
             return NO_GHOST
         return number
@@ -169,7 +221,7 @@ cdef class VirtualCache(Shards):
         cdef ClassTerms* terms = &self._tariff.terms[ghost.key_class]
         cdef bint hit = access.op == Op.HIT or ghost.flags & STORED != 0
         cdef bint virtual_hit = ghost.flags & (LIVE | PINNED) != 0 or (hit and is_new)
-        cdef uint8_t pins = ghost.flags & (PINNED | UNSURE)
+        cdef uint8_t pins = own_pins(ghost)
         cdef double idle_s = self._elapsed_s - ghost.used_s, ttl_s = 0, written_s = 0
         cdef bint was_live = ghost.flags & LIVE != 0
         self._count_read(ghost.key_class, hit, virtual_hit)
@@ -179,11 +231,11 @@ cdef class VirtualCache(Shards):
         )
         self._end_gap(ghost, RETURNED)
         if not terms.manage_all:
-            if terms.keep:
-                pins = PINNED
-            elif hit and is_new:
+            if hit and is_new:
                 # We never saw it written, so it may be a lock or a counter.
                 pins = PINNED | UNSURE
+            elif terms.keep and not pins:
+                pins = KEPT
         if ghost.flags & WRITTEN:
             written_s = ghost.ttl_s - idle_s
         self._resize(ghost, access.size_bytes, STORED | (pins if pins else LIVE | WATCHED))
@@ -231,10 +283,10 @@ cdef class VirtualCache(Shards):
         if is_fill:
             self._charge(ghost.key_class, size_bytes * terms.per_byte, True, lapsed)
         self._end_gap(ghost, INTERRUPTED)
-        if not terms.manage_all and (
-            terms.keep or access.op != Op.WRITE or ghost.flags & (PINNED | UNSURE) == PINNED
-        ):
+        if not terms.manage_all and (access.op != Op.WRITE or own_pins(ghost) == PINNED):
             self._resize(ghost, size_bytes, STORED | PINNED)
+        elif not terms.manage_all and terms.keep:
+            self._resize(ghost, size_bytes, STORED | KEPT)
         elif is_fill:
             self._resize(ghost, size_bytes, STORED | LIVE | WATCHED)
             ttl_s = self._choose_ttl(ghost, idle_s, True, lapsed)

@@ -22,7 +22,8 @@ class Ledger:
         self._instance_bytes = instance_bytes
         self._billed_to_s: float | None = None
         self._stored_byte_seconds = 0.0
-        self._billed_byte_seconds = 0.0
+        self._ghost_byte_seconds = 0.0
+        self._rent = 0.0
         self.elapsed_s = 0.0
         self.instance_seconds = 0.0
         self.ghost_cost = 0.0
@@ -31,11 +32,15 @@ class Ledger:
     @property
     def memory_cost(self) -> float:
         """Rent, the ghost table's included."""
-        return self._billed_byte_seconds * self._prices.per_byte_second + self.ghost_cost
+        return self._rent + self.ghost_cost
 
     @property
     def total_cost(self) -> float:
         return self.memory_cost + self.miss_cost
+
+    def reprice(self, prices: Prices) -> None:
+        """What has accrued stays at the old prices, so call `accrue` first."""
+        self._prices = prices
 
     def accrue(
         self,
@@ -55,10 +60,13 @@ class Ledger:
         self.elapsed_s += span_s
         self.instance_seconds += instances * span_s
         if self._prices.billing == "instance":
-            self._billed_byte_seconds = self.instance_seconds * self._instance_bytes
+            byte_seconds = instances * span_s * self._instance_bytes
         else:
             stored = cache.stored_byte_seconds - self._stored_byte_seconds
-            self._billed_byte_seconds += stored * size_factor + unmanaged_bytes * span_s
+            byte_seconds = stored * size_factor + unmanaged_bytes * span_s
+        price = self._prices.per_byte_second
+        self._rent += byte_seconds * price
         self._stored_byte_seconds = cache.stored_byte_seconds
-        self.ghost_cost = cache.ghost_byte_seconds * self._prices.per_byte_second
+        self.ghost_cost += (cache.ghost_byte_seconds - self._ghost_byte_seconds) * price
+        self._ghost_byte_seconds = cache.ghost_byte_seconds
         self.miss_cost = cache.miss_cost

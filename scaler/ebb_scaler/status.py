@@ -62,7 +62,8 @@ def describe(scaler: Scaler) -> dict[str, Any]:
         "decision_overdue_s": max(0.0, clock.now_s() - scaler.next_decision_at_s),
         "history": scaler.history.columns(),
         "decisions": [
-            asdict(plan) | {"at_s": clock.unix_s(plan.at_s), "age_s": clock.now_s() - plan.at_s} for plan in scaler.decisions
+            asdict(plan) | {"at_s": clock.unix_s(plan.at_s), "age_s": clock.now_s() - plan.at_s}
+            for plan in scaler.decisions
         ],
     }
 

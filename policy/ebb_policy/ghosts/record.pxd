@@ -21,6 +21,9 @@ cdef enum:
     WRITTEN = 64  # its deadline comes from a plain write, and a read cannot bring that forward
     LAPSED = 128  # while AWAITED: the miss was a virtual miss too
 
+cdef enum:
+    KEPT = PINNED | WRITTEN  # a plain string, pinned only by its class
+
 cdef enum Ring:
     TIMER
     QUEUE
@@ -42,6 +45,10 @@ cdef struct Ghost:
     uint16_t db
     uint8_t key_class
     uint8_t flags
+
+cdef inline uint8_t own_pins(const Ghost* ghost) noexcept:
+    # The pins that it would have in a class without `keep`.
+    return 0 if ghost.flags & KEPT == KEPT else ghost.flags & (PINNED | UNSURE)
 
 cdef inline uint64_t size_of(const Ghost* ghost) noexcept:
     if ghost.packed_size >> 31:

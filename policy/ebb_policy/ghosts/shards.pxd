@@ -2,10 +2,14 @@ from libc.stdint cimport int64_t, uint8_t, uint32_t
 
 from ebb_policy.ghosts.lifecycle cimport Lifecycle
 from ebb_policy.ghosts.record cimport Ghost
+from ebb_policy.pricing cimport MAX_CLASSES, Tariff
 from ebb_policy.slots cimport SLOTS
 
 cdef class Shards(Lifecycle):
+    cdef int64_t _max_ghosts
     cdef double _min_ttl_s
+    cdef double _classes_changed_s  # zero once the sweep has passed
+    cdef bint _managed_all[MAX_CLASSES]
     cdef double _capacity_bytes
     cdef double _low_bytes
     cdef double _large_bytes
@@ -20,6 +24,8 @@ cdef class Shards(Lifecycle):
     cdef bint _simulating(self) noexcept
     cdef double _raise_fence(self) noexcept
     cdef int _is_lost(self, Ghost* ghost) except -1
+    cdef int _change_tariff(self, Tariff tariff) except -1
+    cdef int _reclassify(self, uint32_t number) except -1
     cdef void _start_sweep(self) noexcept
     cdef int _sweep(self, int64_t budget) except -1
     cdef int _flush(self, object db) except -1

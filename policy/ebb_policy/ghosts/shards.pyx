@@ -1,7 +1,7 @@
 # cython: auto_pickle=False, cdivision=True
-"""What happens to many keys at once: evictions from a shard, a new slot map, a flush.
+"""What happens to many keys at once: evictions, a new slot map, a flush, new classes.
 
-The last two only leave a mark and start a sweep of the table, which goes on in steps. Until it
+The last three only leave a mark and start a sweep of the table, which goes on in steps. Until it
 ends, whoever meets a ghost checks the marks first.
 """
 
@@ -9,7 +9,10 @@ from libc.math cimport INFINITY, ceil, nextafter
 from libc.stdint cimport INT64_MAX
 from libc.string cimport memset
 
-from ebb_policy.ghosts.record cimport PINNED, STORED, UNSURE
+from ebb_policy.ghosts.record cimport KEPT, LIVE, PINNED, STORED, UNSURE, WRITTEN, own_pins
+from ebb_policy.ghosts.totals cimport ClassSums
+from ebb_policy.policies.base cimport INTERRUPTED
+from ebb_policy.pricing cimport ClassTerms
 
 cdef enum:
     FIRST_SWEEP_STEP = 1024
@@ -84,6 +87,8 @@ cdef class Shards(Lifecycle):
             if self._hand and self._is_lost(ghost):
                 self._forget(number)
                 skipped += 1
+            elif ghost.used_s < self._classes_changed_s and self._reclassify(number):
+                skipped += 1
             elif self._owners[ghost.slot] != shard:
                 self._file(number)
                 skipped += 1
@@ -99,7 +104,7 @@ cdef class Shards(Lifecycle):
 
     cdef int _unstore(self, uint32_t number) except -1:
         cdef Ghost* ghost = self._table.at(number)
-        self._set_flags(ghost, ghost.flags & ~(STORED | PINNED | UNSURE))
+        self._set_flags(ghost, 0 if ghost.flags & PINNED else ghost.flags & ~STORED)
         self._file(number)
         return self._settle(number, self._timers.tick)
 
@@ -128,6 +133,52 @@ cdef class Shards(Lifecycle):
             return ghost.used_s < <double>self._lost_s_by_slot.get(ghost.slot, 0.0)
         return False
 
+    cdef int _change_tariff(self, Tariff tariff) except -1:
+        cdef Tariff old = self._tariff
+        cdef ClassSums* sums
+        self._tariff = tariff
+        old_names = dict(zip(old.numbers, old.names))
+        for number, name in zip(tariff.numbers, tariff.names):
+            if old_names.get(number) != name:
+                sums = &self._classes[number]
+                sums[0] = ClassSums(0, 0, 0, sums.stored_bytes, 0, self._elapsed_s)
+        if tariff.rules != old.rules:
+            for number in old.numbers:
+                self._managed_all[number] |= old.terms[number].manage_all
+            self._classes_changed_s = self._raise_fence()
+        elif self._table.count <= self._max_ghosts:
+            return 0
+        return self._drop_lost()
+
+    cdef int _reclassify(self, uint32_t number) except -1:
+        """Put a ghost in the class that its key matches now. True if that changed its pins."""
+        cdef Ghost* ghost = self._table.at(number)
+        cdef int key_class = self._tariff.class_of(
+            self._table.keys.text(ghost.key), self._table.keys.length(ghost.key)
+        )
+        cdef ClassTerms* terms = &self._tariff.terms[key_class]
+        cdef uint8_t pins = own_pins(ghost)
+        if terms.manage_all:
+            pins = 0
+        elif not pins and self._managed_all[ghost.key_class]:
+            pins = PINNED | UNSURE  # that class did not tell locks from cache entries
+        elif not pins and terms.keep:
+            pins = KEPT
+        if key_class != ghost.key_class:
+            self._count_key(ghost, self._taken_bytes(ghost), -1)
+            ghost.key_class = key_class
+            self._count_key(ghost, self._taken_bytes(ghost), 1)
+        if not ghost.flags & STORED or pins == (ghost.flags & ~STORED if ghost.flags & PINNED else 0):
+            return False
+        self._end_gap(ghost, INTERRUPTED)
+        self._set_flags(ghost, STORED | (pins if pins else LIVE | WRITTEN))
+        if not pins:
+            ghost.ttl_s = max(self._show(ghost).breakeven_s, self._min_ttl_s)
+        self._file(number)
+        # The timer settles it, as that may forget the ghost, which our callers still hold.
+        self._timers.schedule(number, self._timers.tick)
+        return True
+
     cdef void _start_sweep(self) noexcept:
         if self._hand > 1:
             self._sweep_again = True
@@ -143,10 +194,17 @@ cdef class Shards(Lifecycle):
                     return False
                 budget -= 1
                 ghost = self._table.at(self._hand)
-                if ghost.key and self._is_lost(ghost):
+                if not ghost.key:
+                    pass
+                elif self._is_lost(ghost) or (
+                    self._table.count > self._max_ghosts and not ghost.flags & STORED
+                ):
                     self._forget(self._hand)
-                elif ghost.flags & STORED and self._moved[ghost.slot]:
-                    self._file(self._hand)
+                else:
+                    if ghost.used_s < self._classes_changed_s:
+                        self._reclassify(self._hand)
+                    if ghost.flags & STORED and self._moved[ghost.slot]:
+                        self._file(self._hand)
                 self._hand += 1
             elif self._sweep_again:
                 self._sweep_again = False
@@ -156,6 +214,8 @@ cdef class Shards(Lifecycle):
                 self._lost_s_by_db.clear()
                 self._lost_s_by_slot.clear()
                 memset(self._moved, 0, SLOTS)
+                self._classes_changed_s = 0
+                memset(self._managed_all, 0, sizeof(self._managed_all))
         return True
 
 

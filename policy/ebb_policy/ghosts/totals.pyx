@@ -62,7 +62,7 @@ cdef class Totals:
     def class_totals(self):
         cdef ClassSums sums
         totals = []
-        for index, name in enumerate(self._tariff.names):
+        for index, name in zip(self._tariff.numbers, self._tariff.names):
             sums = self._classes[index]
             sums.stored_byte_seconds += sums.stored_bytes * (self._elapsed_s - sums.summed_to_s)
             totals.append(ClassTotals(

@@ -10,22 +10,41 @@ Kumar, Lipcon, Purohit and Sarlos ("Linear Elastic Caching via Ski Rental") trai
 on the same loss. This learns online, at O(1) per request.
 """
 
+import binascii
+
 from cpython.mem cimport PyMem_Calloc, PyMem_Free
 from libc.math cimport expf
 from libc.stdint cimport uint16_t, uint32_t
 
 from ebb_policy.policies.base cimport RETURNED, TIMED_OUT, KeyView, TtlPolicy
-from ebb_policy.policies.return_curve cimport Curve, close_gap, octave, open_gap
+from ebb_policy.policies.return_curve cimport (
+    SAVED_WORDS, Curve, close_gap, is_sound, load_curve, octave, open_gap, save_curve, word_at,
+)
 
 cdef enum:
     MAX_CURVES = 4096  # past this, new kinds share one curve for each pair of counters
     PLACE_BITS = 13
     PLACES = 1 << 13
-    SHARED = 1 << 8
+    SHARED = 1 << 8  # labels below this are parents
 
 cdef float COUNTER_SCALE = 256  # a note holds a counter in fixed point
 cdef float MAX_COUNTER = 255
 cdef float SLOW_BREAKEVENS = 4  # the slow counter's time constant; the fast one's is 1/16 of it
+
+
+cdef bytes checked_curves(text):
+    cdef bytes saved
+    cdef Py_ssize_t at, curve_bytes = SAVED_WORDS * 4
+    try:
+        saved = binascii.a2b_base64(text, strict_mode=True)
+    except (TypeError, ValueError):
+        raise ValueError("the learned curves are not base64 text") from None
+    if len(saved) % curve_bytes or len(saved) > PLACES * curve_bytes:
+        raise ValueError(f"the learned curves cannot be {len(saved)} bytes long")
+    for at in range(0, len(saved), curve_bytes):
+        if not is_sound(<const unsigned char*>saved + at):
+            raise ValueError(f"learned curve {at // curve_bytes} has a count out of range")
+    return saved
 
 
 cdef class Adaptive(TtlPolicy):
@@ -77,6 +96,40 @@ cdef class Adaptive(TtlPolicy):
     cpdef void learn(self, KeyView key, int ending) except *:
         if ending != TIMED_OUT:
             close_gap(self._curves[key.note_c], key.idle_s / key.breakeven_s, ending == RETURNED)
+
+    def learned(self):
+        cdef bytearray saved = bytearray(self._count * SAVED_WORDS * 4)
+        cdef unsigned char* out = saved
+        cdef int place
+        for place in range(PLACES):
+            if self._curves[place]:
+                save_curve(self._curves[place], out)
+                out += SAVED_WORDS * 4
+        return {"curves": binascii.b2a_base64(saved, newline=False).decode("ascii")}
+
+    def restore(self, state, class_numbers, double now_s):
+        """Curves are added or overwritten and never freed, as ghosts hold their places."""
+        cdef bytes saved = checked_curves(state.get("curves"))
+        cdef const unsigned char* text = saved
+        cdef Py_ssize_t at
+        cdef uint32_t label
+        cdef int place
+        for at in range(0, len(saved), SAVED_WORDS * 4):
+            label = word_at(text + at, 0)
+            if label < SHARED:
+                place = self._ensure(label, NULL, now_s)
+                load_curve(self._curves[place], text + at)
+        for at in range(0, len(saved), SAVED_WORDS * 4):
+            label = word_at(text + at, 0)
+            if label < SHARED or label >> 24 not in class_numbers:
+                continue
+            label = label & 0xFFFFFFU | <uint32_t>class_numbers[label >> 24] << 24
+            if label >= SHARED and (
+                self._count < MAX_CURVES + 2 * SHARED or self._curves[self._place_of(label)]
+            ):
+                place = self._ensure(label & (SHARED - 1), NULL, now_s)
+                place = self._ensure(label, self._curves[place], now_s)
+                load_curve(self._curves[place], text + at)
 
     cdef int _place_of(self, uint32_t label) noexcept:
         cdef int place = <uint32_t>(label * 0x9E3779B1U) >> (32 - PLACE_BITS)

@@ -1,4 +1,5 @@
 from enum import IntEnum
+from typing import Any
 
 from ebb_policy.settings import PolicySettings
 
@@ -44,3 +45,12 @@ class TtlPolicy:
         """How long after a request to wait for the next. Never cuts the TTL short."""
     def learn(self, key: KeyView, ending: int) -> None:
         """Called once for each request, when the gap after it ends at `key.idle_s`."""
+    def learned(self) -> dict[str, Any]:
+        """What should outlive a restart, ready for JSON."""
+    def restore(self, state: dict[str, Any], class_numbers: dict[int, int], now_s: float) -> None:
+        """Check all of `state` first, and raise ValueError if it is malformed.
+
+        `class_numbers` gives today's `key_class` for each saved one that still exists.
+        """
+    def retune(self, settings: PolicySettings) -> None:
+        """Follow settings that were reloaded."""

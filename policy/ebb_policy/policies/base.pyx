@@ -21,3 +21,12 @@ cdef class TtlPolicy:
 
     cpdef void learn(self, KeyView key, int ending) except *:
         pass
+
+    def learned(self):
+        return {}
+
+    def restore(self, state, class_numbers, now_s):
+        pass
+
+    def retune(self, settings):
+        pass

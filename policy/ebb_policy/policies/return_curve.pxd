@@ -3,6 +3,8 @@ from libc.string cimport memcpy
 
 cdef enum:
     AGES = 26
+    # A saved curve is little-endian: its label, two counts and three rows of evidence.
+    SAVED_WORDS = 3 + 3 * 26
 
 cdef struct Curve:
     uint32_t label
@@ -23,6 +25,13 @@ cdef struct Curve:
 
 cdef void open_gap(Curve* curve, double now_s, double breakeven_s) noexcept
 cdef void close_gap(Curve* curve, double age, bint returned) noexcept
+cdef void save_curve(const Curve* curve, unsigned char* out) noexcept
+cdef bint is_sound(const unsigned char* saved) noexcept
+cdef void load_curve(Curve* curve, const unsigned char* saved) noexcept
+
+cdef inline uint32_t word_at(const unsigned char* saved, int index) noexcept:
+    saved += 4 * index
+    return saved[0] | saved[1] << 8 | saved[2] << 16 | <uint32_t>saved[3] << 24
 
 cdef inline int octave(double value) noexcept:
     # floor(log2(value)) for a positive value, read from its exponent.

@@ -109,3 +109,49 @@ cdef void estimate(Curve* curve) noexcept:
         if saving > best_saving:
             best_saving = saving
             curve.best_lambda = END[index]
+
+
+cdef inline void put_word(unsigned char* out, int index, const void* value) noexcept:
+    cdef uint32_t word
+    memcpy(&word, value, 4)
+    out += 4 * index
+    out[0], out[1], out[2], out[3] = word & 255, word >> 8 & 255, word >> 16 & 255, word >> 24
+
+
+cdef inline float float_at(const unsigned char* saved, int index) noexcept:
+    cdef uint32_t word = word_at(saved, index)
+    cdef float value
+    memcpy(&value, &word, 4)
+    return value
+
+
+cdef void save_curve(const Curve* curve, unsigned char* out) noexcept:
+    """Open gaps are left out: their ghosts do not outlive a restart, so none would be seen to end."""
+    cdef int index
+    put_word(out, 0, &curve.label)
+    put_word(out, 1, &curve.opened)
+    put_word(out, 2, &curve.since_halving)
+    for index in range(AGES):
+        put_word(out, 3 + 3 * index, &curve.reached[index])
+        put_word(out, 4 + 3 * index, &curve.returns[index])
+        put_word(out, 5 + 3 * index, &curve.exits[index])
+
+
+cdef bint is_sound(const unsigned char* saved) noexcept:
+    cdef int index
+    for index in range(1, SAVED_WORDS):
+        if not 0 <= float_at(saved, index) <= 1e15:
+            return False
+    return True
+
+
+cdef void load_curve(Curve* curve, const unsigned char* saved) noexcept:
+    """Load parents before their children."""
+    cdef int index
+    curve.opened = float_at(saved, 1)
+    curve.since_halving = float_at(saved, 2)
+    for index in range(AGES):
+        curve.reached[index] = float_at(saved, 3 + 3 * index)
+        curve.returns[index] = float_at(saved, 4 + 3 * index)
+        curve.exits[index] = float_at(saved, 5 + 3 * index)
+    estimate(curve)

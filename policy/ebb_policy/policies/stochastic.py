@@ -8,6 +8,8 @@ factor, so that one step size fits every scale.
 """
 
 import math
+import sys
+from typing import Any
 
 from ebb_policy.policies.base import Ending, KeyView, TtlPolicy
 from ebb_policy.settings import PolicySettings
@@ -19,7 +21,7 @@ class Stochastic(TtlPolicy):
     def __init__(self, settings: PolicySettings, seed: int) -> None:
         self._marginal = settings.sa_estimate == "marginal"
         self._start_ttl_s = settings.sa_start_ttl or 0.0
-        self._min_ttl_s = max(settings.min_ttl, 1e-3)
+        self.retune(settings)
         self._returned = Ending.RETURNED
         self._interrupted = Ending.INTERRUPTED
         self._stepped = False
@@ -27,6 +29,22 @@ class Stochastic(TtlPolicy):
         self._unit_cost = 0.0
         self._start_batch(0.0)
         self.scale = 0.0
+
+    def retune(self, settings: PolicySettings) -> None:
+        self._min_ttl_s = max(settings.min_ttl, 1e-3)
+
+    def learned(self) -> dict[str, Any]:
+        return {"scale": self.scale if self._stepped else None}
+
+    def restore(self, state: dict[str, Any], class_numbers: dict[int, int], now_s: float) -> None:
+        scale = state.get("scale", "missing")
+        if scale is None:
+            return
+        if type(scale) not in (int, float) or not 0 <= scale <= sys.float_info.max:
+            raise ValueError(f"the learned scale is {scale!r:.20}, not a finite number from 0 up")
+        self.scale = scale
+        self._stepped = True
+        self._start_batch(now_s)
 
     def unit_s(self, key: KeyView) -> float:
         """A key's TTL is `scale` times this."""
