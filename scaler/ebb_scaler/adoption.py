@@ -16,9 +16,7 @@ RETRY_S = 2.0
 MAX_LOCK_BYTES = 64
 
 
-async def adopt_keys(
-    shard: Shard, path: DataPath, cache: VirtualCache, clock: Clock, hash_seed: int
-) -> None:
+async def adopt_keys(shard: Shard, path: DataPath, cache: VirtualCache, clock: Clock) -> None:
     number = shard.instance.shard
     # None of these counts as a use of the key.
     questions = ((b"OBJECT", b"ENCODING"), (b"MEMORY", b"USAGE"), (b"PTTL",))
@@ -35,7 +33,7 @@ async def adopt_keys(
                     maybe_lock = ttl_ms >= 0 and size_bytes <= MAX_LOCK_BYTES
                     pinned = maybe_lock or encoding not in (b"raw", b"embstr")
                     ttl_s = max(ttl_ms, 0) / 1000 if isinstance(clock, WallClock) else 0
-                    cache.adopt(name, db, size_bytes, ttl_s, pinned, clock.now_s(), hash_seed)
+                    cache.adopt(name, db, size_bytes, ttl_s, pinned, clock.now_s(), path.hash_seed)
             return
         except BackendError as error:
             if shard.up:

@@ -17,6 +17,9 @@ class BackendError(Exception):
 class Shard(Protocol):
     """The proxy's connections to one instance."""
 
+    largest_write_bytes: float
+    """A larger write is refused without being sent."""
+
     @property
     def instance(self) -> Instance: ...
 
@@ -36,6 +39,15 @@ class Shard(Protocol):
 
     async def call_many(self, commands: Sequence[Sequence[bytes]], db: int = 0) -> list[Any]:
         """As `call`, pipelined. Errors are returned in their place."""
+
+    async def identify(self) -> str:
+        """The server's run ID, which changes when it restarts."""
+
+    @property
+    def is_cut_off(self) -> bool: ...
+
+    def cut_off(self, reason: str) -> None:
+        """Fail every request until the shard is attached again."""
 
     def paused(self) -> AbstractAsyncContextManager[None]:
         """Inside this, no client's request is on its way to the instance or back."""
@@ -60,16 +72,22 @@ class DataPath(Protocol):
     @property
     def requests(self) -> int: ...
 
+    @property
+    def hash_seed(self) -> int: ...
+
     def flush_accesses(self) -> None:
         """Hand the policy every access that has been answered so far."""
 
     async def attach(self, instance: Instance) -> None:
-        """Connect to an instance. It serves nothing until it is given slots."""
+        """Connect to an instance. A new shard serves nothing until it is given slots."""
+
+    async def furnish(self, shard: int) -> None:
+        """Give an empty instance what clients expect of all: functions, subscriptions."""
 
     def detach(self, shard: int) -> None: ...
 
-    async def reassign(self, owners: Sequence[int]) -> None:
-        """Route by a new slot map. From now on a key is moved before it is served."""
+    async def reassign(self, owners: Sequence[int], sources: Mapping[int, int]) -> None:
+        """Route by a new slot map. A key in a slot with a source is moved before it is served."""
 
     async def finish_moves(self) -> None:
         """Move every key that nobody has asked for since `reassign`. Safe to try again."""

@@ -87,6 +87,7 @@ class Evictor:
             written_bytes = shard.written_bytes
             reading = await self._gauge.read(shard)
             capacity_bytes = self._capacity_bytes(reading)
+            shard.largest_write_bytes = reading.max_bytes or math.inf
             # Emptying the instance would not help a write that cannot fit.
             fits = shard.held_bytes < LOW_MARK * capacity_bytes - SERVER_OVERHEAD_BYTES
             used_bytes = reading.used_bytes + fits * shard.held_bytes

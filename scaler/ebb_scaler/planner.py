@@ -58,6 +58,10 @@ class Planner:
         self._last = Demand(0, 0, 0)
         self.next_at_s = math.inf
 
+    def reconfigure(self, pool: PoolSettings, scaler: ScalerSettings) -> None:
+        """The decision that is already due keeps its time."""
+        self._pool, self._scaler = pool, scaler
+
     def start(self, now_s: float) -> None:
         """Begin the first epoch."""
         self._origin_s = self._last_at_s = now_s

@@ -1,138 +1,230 @@
-"""Brings the pool to the size that is asked for: starts instances, moves slots, stops instances."""
+"""Brings the pool to the shape that is asked for, and keeps it so when instances fail.
+
+The slot map is saved before it takes effect, and each step can be done twice. So after a failure
+or a crash, at any point, the same steps simply run again.
+"""
 
 import asyncio
+import contextlib
+import itertools
 import logging
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
+from dataclasses import replace
 
 from ebb_policy.errors import UserError
-from ebb_scaler.clock import Clock
 from ebb_scaler.data_path import BackendError, DataPath
-from ebb_scaler.provisioners.base import Instance, Provisioner
+from ebb_scaler.joining import clear_gained_slots
+from ebb_scaler.layout import Layout
+from ebb_scaler.provisioners.base import Instance
+from ebb_scaler.roster import Roster
 from ebb_scaler.slot_plan import assign_slots
+from ebb_scaler.state import DamagedState, StateError, StateFolder
 
 log = logging.getLogger(__name__)
 
-FIRST_RETRY_S = 0.5
-LONGEST_RETRY_S = 60.0
+FIRST_RETRY_S = 0.25
+LONGEST_RETRY_S = 30.0
 
 
 class Pool:
     def __init__(
         self,
-        provisioner: Provisioner,
+        roster: Roster,
         path: DataPath,
-        clock: Clock,
-        settle_bill: Callable[[], None],
+        state: StateFolder,
         on_reassigned: Callable[[], Awaitable[None]],
     ) -> None:
-        self.provisioner = provisioner
-        self.instances: dict[int, Instance] = {}
-        """Every instance that is being paid for, by shard."""
-        self.started_at_s: dict[int, float] = {}
-        self.target = 0
+        self.roster = roster
+        self.instances = roster.instances
+        self.target: list[int] = []
+        """The shards that should have slots."""
         self.resizes = 0
         self.failures = 0
         self.last_failure = ""
         self._path = path
-        self._clock = clock
-        self._settle_bill = settle_bill
+        self._state = state
         self._on_reassigned = on_reassigned
-        self._moving = False
-        self._resizing: asyncio.Task[None] | None = None
+        self._owned = roster.provisioner.owns_instances
+        self._layout = Layout()
+        self._dead: set[int] = set()
+        self._working: asyncio.Task[None] | None = None
+        self._asked = asyncio.Event()
         self._attempt_over = asyncio.Event()
 
     @property
     def resizing(self) -> bool:
-        return self._resizing is not None and not self._resizing.done()
+        return self._working is not None and not self._working.done()
 
-    async def open(self, min_instances: int) -> list[Instance]:
-        """Start to route. Returns the instances that were already running."""
-        found = await self.provisioner.open()
-        for instance in found:
-            self._add(instance)
-        self.target = max(len(found), min_instances if self.provisioner.owns_instances else 0)
-        await self._start_missing(self.target)
-        await self._path.reassign(assign_slots(range(self.target)))
-        await self._on_reassigned()
-        return found
+    async def open(self, min_instances: int, max_instances: int) -> list[Instance]:
+        """Start to route. Returns the instances that may already hold keys."""
+        layout = self._load()
+        found = await self.roster.find()
+        if self._owned:
+            for instance in found:
+                self.roster.add(instance)
+                # Without a place in the saved map, whatever it holds may be stale.
+                if layout.names.get(instance.shard) != instance.name:
+                    await self.roster.stop(instance.shard)
+            count = min(max(len(set(layout.owners)), min_instances), max_instances)
+            self.target = list(range(count))
+        else:
+            self._enrol(found, layout)
+            named = {instance.name for instance in found}
+            if lost := {shard for shard, name in layout.names.items() if name not in named}:
+                log.warning("Giving up the keys of %d servers that are no longer listed", len(lost))
+                layout = layout.without(lost)
+        survivors = list(self.instances.values())
+        await self.roster.start(list(layout.names) or self.target)
+        if not layout.owners:
+            layout = layout.moved_to(assign_slots(self.target), self.instances.values())
+        await self._route(layout)
+        if layout.sources or sorted(layout.names) != self.target:
+            self._work()
+        return survivors
 
     def resize(self, count: int) -> None:
-        self.target = count
-        if count != len(self.instances) and not self.resizing:
-            self._attempt_over.clear()
-            self._resizing = asyncio.create_task(self._converge())
+        self.target = list(range(count))
+        if self.resizing or self.target != sorted(self.instances):
+            self._work()
+
+    def use(self, servers: Sequence[Instance]) -> None:
+        """Move the keys of a static pool onto these servers."""
+        self._enrol(servers, self._layout)
+        self._work()
+
+    def repair(self, shard: int) -> None:
+        """An instance is dead. Ours is replaced; the user's is given up if it was leaving."""
+        if shard not in self._dead and (self._owned or shard not in self.target):
+            self._dead.add(shard)
+            self._work()
 
     async def settled(self) -> None:
-        """Wait until the pool has its size, or an attempt to get there has failed."""
+        """Wait until the pool has its shape, or an attempt to get there has failed."""
         if self.resizing:
             await self._attempt_over.wait()
 
     async def close(self) -> None:
-        if self._resizing is not None:
-            self._resizing.cancel()
-            await asyncio.wait([self._resizing])
-        await self.provisioner.close()
+        if self._working is not None:
+            self._working.cancel()
+            await asyncio.wait([self._working])
+        await self.roster.provisioner.close()
+
+    def _enrol(self, servers: Sequence[Instance], layout: Layout) -> None:
+        """A server keeps its shard number however the list of addresses is ordered."""
+        names = layout.names | {shard: each.name for shard, each in self.instances.items()}
+        numbers = {name: shard for shard, name in names.items()}
+        free = (number for number in itertools.count() if number not in names)
+        shards = [numbers[each.name] if each.name in numbers else next(free) for each in servers]
+        if max(shards) > 255:
+            raise UserError("a pool cannot have over 256 servers, those that are leaving included")
+        for shard, server in zip(shards, servers, strict=True):
+            self.roster.add(replace(server, shard=shard))
+        self.target = sorted(shards)
+
+    def _load(self) -> Layout:
+        provisioner = self.roster.provisioner
+        try:
+            saved = self._state.load("pool") if provisioner.outlives_proxy else None
+            try:
+                return Layout() if saved is None else Layout.from_json(saved)
+            except (ValueError, KeyError, TypeError) as error:
+                raise self._state.damaged("pool", error) from None
+        except DamagedState as error:
+            advice = "Delete it to start with an empty cache"
+            if not self._owned:
+                advice = "Without it a key could be served stale: empty the servers and delete it"
+            raise StateError(f"{error}. {advice}") from None
+
+    async def _save(self, layout: Layout) -> None:
+        if self.roster.provisioner.outlives_proxy:
+            await self._state.save("pool", await asyncio.to_thread(layout.to_json))
+
+    async def _route(self, layout: Layout) -> None:
+        await self._save(layout)
+        await self._path.reassign(layout.owners, layout.sources)
+        self._layout = layout
+        await self._on_reassigned()
+
+    def _work(self) -> None:
+        self._asked.set()
+        self._attempt_over.clear()
+        if not self.resizing:
+            self._working = asyncio.create_task(self._converge())
 
     async def _converge(self) -> None:
         wait_s = FIRST_RETRY_S
-        while True:
+        while self._asked.is_set():
+            self._asked.clear()
             try:
-                count = self.target
-                await self._resize_to(count)
-                if count == self.target:
-                    break
+                await self._attempt(self.target)
             except Exception as error:
                 self.failures += 1
                 self.last_failure = str(error)
                 expected = isinstance(error, UserError | BackendError)
                 log.error("A resize failed, and will be retried: %s", error, exc_info=not expected)
                 self._attempt_over.set()
-                await asyncio.sleep(wait_s)
+                with contextlib.suppress(TimeoutError):
+                    await asyncio.wait_for(self._asked.wait(), wait_s)
                 wait_s = min(2 * wait_s, LONGEST_RETRY_S)
+                self._asked.set()
         self.last_failure = ""
         self._attempt_over.set()
 
-    async def _resize_to(self, count: int) -> None:
+    async def _attempt(self, target: list[int]) -> None:
+        await self._stop_unused(target)
+        while self._dead:
+            shard = min(self._dead)
+            await self._repair(shard)
+            self._dead.discard(shard)
         # A key can be on its way from one instance only, so an earlier move ends first.
         await self._finish_moves()
-        await self._start_missing(count)
-        owners = assign_slots(range(count), self._path.owners)
-        if owners != self._path.owners:
-            await self._path.reassign(owners)
-            self._moving = True
+        await self.roster.start(target)
+        if sorted(self._layout.names) != target:
+            owners = await asyncio.to_thread(assign_slots, target, self._layout.owners)
+            layout = self._layout.moved_to(owners, self.instances.values())
+            for shard in target:
+                # Never hand slots to an instance that cannot serve them.
+                await self._path.shards[shard].call(b"PING")
+                if not self._owned:
+                    known = self.instances[shard].name in self._layout.known
+                    await clear_gained_slots(self._path.shards[shard], layout, known)
             self.resizes += 1
-            await self._on_reassigned()
+            await self._route(layout)
             await self._finish_moves()
-        for shard in sorted(self.instances, reverse=True):
-            if shard >= count:
-                await self._stop(shard)
+        await self._stop_unused(target)
+
+    async def _repair(self, shard: int) -> None:
+        if shard not in self._layout.names:
+            if shard in self.instances:
+                await self.roster.stop(shard)
+        elif self._owned:
+            await self.roster.replace(shard)
+        elif shard not in self.target:
+            log.warning("Giving up the keys on %s, which is down", self._layout.names[shard])
+            layout = self._layout.without({shard})
+            await self.roster.start(self.target)
+            if not layout.owners:
+                layout = layout.moved_to(assign_slots(self.target), self.instances.values())
+            gained = {
+                s: old for s, old in enumerate(self._layout.owners) if old != layout.owners[s]
+            }
+            for heir in layout.names:
+                known = layout.names[heir] in self._layout.known
+                await clear_gained_slots(
+                    self._path.shards[heir], replace(layout, sources=gained), known
+                )
+            await self._route(layout)
 
     async def _finish_moves(self) -> None:
-        if self._moving:
+        if self._layout.sources:
             await self._path.finish_moves()
-            self._moving = False
+            layout = self._layout.settled()
+            await self._save(layout)
+            self._layout = layout
 
-    async def _start_missing(self, count: int) -> None:
-        async def start(shard: int) -> None:
-            if shard not in self.instances:
-                self._add(await self.provisioner.start(shard))
-
-        outcomes = await asyncio.gather(*map(start, range(count)), return_exceptions=True)
-        for outcome in outcomes:
-            if outcome is not None:
-                raise outcome
-        for shard in range(count):
-            if shard not in self._path.shards:
-                await self._path.attach(self.instances[shard])
-
-    def _add(self, instance: Instance) -> None:
-        self._settle_bill()
-        self.instances[instance.shard] = instance
-        self.started_at_s[instance.shard] = self._clock.now_s()
-
-    async def _stop(self, shard: int) -> None:
-        if shard in self._path.shards:
-            self._path.detach(shard)
-        await self.provisioner.stop(self.instances[shard])
-        self._settle_bill()
-        del self.instances[shard], self.started_at_s[shard]
+    async def _stop_unused(self, target: list[int]) -> None:
+        await self.roster.discard_failed()
+        for shard in sorted(self.instances.keys() - {*target, *self.target, *self._layout.names})[
+            ::-1
+        ]:
+            await self.roster.stop(shard)

@@ -6,7 +6,7 @@ import logging
 import math
 from collections import deque
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 
 from ebb_policy.batch import AccessBatch
 from ebb_policy.errors import UserError
@@ -14,7 +14,7 @@ from ebb_policy.settings import BaselineSettings, KeyClass, PolicySettings, Pric
 from ebb_policy.shadow import ShadowLru
 from ebb_policy.virtual_cache import VirtualCache
 from ebb_scaler.accounts import Accounts
-from ebb_scaler.adoption import adopt_keys
+from ebb_scaler.checkpoints import Checkpoint, Checkpoints
 from ebb_scaler.clock import Clock, ReplayClock
 from ebb_scaler.data_path import BackendError, DataPath
 from ebb_scaler.evictor import Evictor
@@ -23,7 +23,10 @@ from ebb_scaler.history import History
 from ebb_scaler.planner import Demand, Plan, Planner
 from ebb_scaler.pool import Pool
 from ebb_scaler.provisioners.base import Provisioner
+from ebb_scaler.roster import Roster
 from ebb_scaler.settings import PoolSettings, ScalerSettings
+from ebb_scaler.state import StateFolder
+from ebb_scaler.upkeep import Upkeep
 
 log = logging.getLogger(__name__)
 
@@ -47,7 +50,12 @@ class Setup:
 
 class Scaler:
     def __init__(
-        self, setup: Setup, provisioner: Provisioner, path: DataPath, clock: Clock
+        self,
+        setup: Setup,
+        provisioner: Provisioner,
+        path: DataPath,
+        clock: Clock,
+        state: StateFolder,
     ) -> None:
         self.setup = setup
         self.path = path
@@ -57,43 +65,63 @@ class Scaler:
         self.cache.key_overhead_bytes = KEY_OVERHEAD_BYTES
         self.cache.count_key_bytes = True
         self.gauge = Gauge(self.cache)
-        self.pool = Pool(provisioner, path, clock, self.settle_bill, self._follow_slots)
+        self.accounts = Accounts(self.cache, self.gauge, self.observing)
+        roster = Roster(provisioner, path, clock, self.settle_bill, setup.pool.provision_timeout)
+        self.pool = Pool(roster, path, state, self._follow_slots)
+        self.checkpoints = Checkpoints(
+            state,
+            [
+                Checkpoint("ledger", self.accounts.to_json, self.accounts.restore),
+                Checkpoint("policy", self.cache.learned, self.cache.restore),
+            ],
+        )
         self.decisions: deque[Plan] = deque(maxlen=MAX_DECISIONS_KEPT)
         self.wanted = self.planned = setup.pool.min_instances
         self.pinned: int | None = None
         self.faults = 0
         self.history = History()
 
+        self._owned = provisioner.owns_instances
         # The user's own server may be far larger than our default for an instance.
-        sized = provisioner.owns_instances or "instance_memory" in setup.pool.model_fields_set
+        sized = self._owned or "instance_memory" in setup.pool.model_fields_set
         self._limit_bytes = setup.pool.instance_memory if sized else math.inf
         self._evictor = Evictor(self.cache, path, self.gauge, self._limit_bytes)
+        self._upkeep = Upkeep(self.pool, path, self.cache, clock, setup.pool.replace_after)
         self._use_instances_of(setup.pool.instance_memory)
         self._stepping = asyncio.Lock()
         self._tasks: list[asyncio.Task[None]] = []
 
     def _use_instances_of(self, instance_bytes: int) -> None:
-        prices, pool = self.setup.prices, self.setup.pool
-        owned = self.pool.provisioner.owns_instances
-        most_bytes = instance_bytes * (pool.max_instances if owned else len(pool.addresses))
-        today_bytes = self.setup.baseline.memory or most_bytes
         self.instance_bytes = instance_bytes
-        self._shadow = ShadowLru(
+        prices, classes = self.setup.prices, self.setup.classes
+        largest_bytes = max(self._today_bytes, self._most_bytes)
+        shadow = ShadowLru(
             prices,
-            self.setup.classes,
-            today_bytes,
-            max(today_bytes, most_bytes),
+            classes,
+            self._today_bytes,
+            largest_bytes,
             KEY_OVERHEAD_BYTES,
             count_key_bytes=True,
         )
-        self.accounts = Accounts(
-            prices, instance_bytes, self.cache, self._shadow, self.gauge, self.observing
-        )
-        pool = pool.model_copy(update={"instance_memory": instance_bytes})
-        self._planner = Planner(pool, self.setup.scaler, prices.billing)
+        self.accounts.open(prices, instance_bytes, shadow)
+        self._planner = Planner(self._pool_settings, self.setup.scaler, prices.billing)
 
-    async def open(self, hash_seed: int) -> None:
-        found = await self.pool.open(self.setup.pool.min_instances)
+    @property
+    def _pool_settings(self) -> PoolSettings:
+        return self.setup.pool.model_copy(update={"instance_memory": self.instance_bytes})
+
+    @property
+    def _most_bytes(self) -> int:
+        pool = self.setup.pool
+        return self.instance_bytes * (pool.max_instances if self._owned else len(pool.addresses))
+
+    @property
+    def _today_bytes(self) -> int:
+        return self.setup.baseline.memory or self._most_bytes
+
+    async def open(self) -> None:
+        self.checkpoints.restore()
+        found = await self.pool.open(self.setup.pool.min_instances, self.setup.pool.max_instances)
         await self._read_instances()
         if self._limit_bytes == math.inf:
             sizes = [reading.max_bytes for reading in self.gauge.readings.values()]
@@ -106,20 +134,39 @@ class Scaler:
         self._planner.start(self.clock.now_s())
         self.settle_bill()
         for instance in found:
-            shard = self.path.shards[instance.shard]
-            adopting = adopt_keys(shard, self.path, self.cache, self.clock, hash_seed)
-            self._tasks.append(asyncio.create_task(adopting))
-        self._tasks.append(asyncio.create_task(self._tick()))
+            if instance.shard in self.path.shards:
+                self._upkeep.adopt(self.path.shards[instance.shard])
+        jobs = (self._tick(), self._upkeep.run(), self.checkpoints.run())
+        self._tasks = [asyncio.create_task(job) for job in jobs]
 
     async def close(self) -> None:
         for task in self._tasks:
             task.cancel()
         self._evictor.close()
+        if self._tasks:
+            self.settle_bill()
+            await self.checkpoints.save()
         await self.pool.close()
+
+    def reconfigure(self, setup: Setup) -> None:
+        """Take new prices, classes and guards. What has been spent stays at the old prices."""
+        self.settle_bill()
+        self.setup = setup
+        self.cache.reprice(setup.prices, setup.policy, setup.classes)
+        self.accounts.shadow.reprice(setup.prices, setup.classes, self._today_bytes)
+        self.accounts.reprice(setup.prices)
+        self._planner.reconfigure(self._pool_settings, setup.scaler)
+        self._upkeep.replace_after_s = setup.pool.replace_after
+        count = len(self.pool.target)
+        allowed = min(max(count, setup.pool.min_instances), setup.pool.max_instances)
+        if self._resizable and allowed != count:
+            self.pinned = self.pinned and allowed
+            reason = "by the new pool.min_instances and pool.max_instances"
+            self._carry_out(Plan(self.clock.now_s(), allowed, self.wanted, 0, reason))
 
     def consume(self, batch: AccessBatch) -> None:
         self.cache.consume(batch)
-        self._shadow.consume(batch)
+        self.accounts.shadow.consume(batch)
 
     def settle_bill(self) -> None:
         self.path.flush_accesses()
@@ -133,7 +180,7 @@ class Scaler:
         if count is not None:
             if self.observing:
                 raise UserError("scaler.mode is observe, which never resizes the pool")
-            if not self.pool.provisioner.owns_instances:
+            if not self._owned:
                 low = high = len(self.pool.instances)
                 if count != low:
                     raise UserError(f"the pool is fixed at the {low} servers in pool.addresses")
@@ -214,7 +261,7 @@ class Scaler:
             unmanaged_bytes=self.gauge.unmanaged_bytes,
         )
         if self._resizable:
-            started_at_s = [at_s for _, at_s in sorted(self.pool.started_at_s.items())]
+            started_at_s = [at_s for _, at_s in sorted(self.pool.roster.started_at_s.items())]
         else:
             started_at_s = [0.0] * self.planned
         plan = self._planner.plan(now_s, demand, started_at_s)
@@ -228,18 +275,18 @@ class Scaler:
 
     @property
     def _resizable(self) -> bool:
-        return self.pool.provisioner.owns_instances and not self.observing
+        return self._owned and not self.observing
 
     def _carry_out(self, plan: Plan) -> None:
         self.settle_bill()
         self.decisions.append(plan)
-        before = self.pool.target if self._resizable else self.planned
+        before = len(self.pool.target) if self._resizable else self.planned
         self.planned = plan.instances
         verb = "Scaling" if self._resizable else "Would scale"
-        if plan.instances == before:
-            log.info("Staying at %d: %s", before, plan.reason)
-        else:
-            log.info("%s from %d to %d: %s", verb, before, plan.instances, plan.reason)
+        change = f"{verb} from {before} to" if plan.instances != before else "Staying at"
+        facts = asdict(plan) | {"at_s": self.clock.unix_s(plan.at_s), "before": before}
+        facts |= {"event": "decision", "applied": self._resizable}
+        log.info("%s %d: %s", change, plan.instances, plan.reason, extra={"facts": facts})
         if self._resizable:
             self.pool.resize(plan.instances)
 
@@ -254,4 +301,5 @@ class Scaler:
         if self.pool.resizes and not self.observing:
             await self._evictor.relieve_all()
             for shard in set(self.path.owners):
-                await self._evictor.fit(self.path.shards[shard])
+                with contextlib.suppress(BackendError):
+                    await self._evictor.fit(self.path.shards[shard])

@@ -29,6 +29,10 @@ class PoolSettings(Section):
     """The pool never grows beyond this."""
     server_binary: str | None = None
     """For `local`: a `redis-server` or `valkey-server` to run in place of the bundled one."""
+    replace_after: Seconds = 15.0
+    """How long an instance that ebbcache started may be unreachable before it is replaced."""
+    provision_timeout: Seconds | None = Field(default=None, gt=0)
+    """How long starting or stopping an instance may take. Unset, the provisioner decides."""
 
     @model_validator(mode="after")
     def _check_range(self) -> Self:

@@ -64,6 +64,21 @@ def test_large_writes_leave_the_servers_own_lru_idle(start_proxy):
     assert proxy.instance(0).info()["evicted_keys"] == 0
 
 
+def test_a_value_larger_than_an_instance_costs_no_other_key(start_proxy):
+    client = start_proxy(**SMALL, pool__max_instances=1).client()
+    client.set("small", 1)
+    at(client, 0)
+    with pytest.raises(redis.OutOfMemoryError):
+        client.set("huge", b"x" * 9_000_000)
+    assert client.get("small") == b"1"
+
+
+def test_an_emptied_list_stops_counting(start_proxy):
+    proxy = start_proxy(**SMALL)
+    proxy.wire().pipeline("RPUSH queue job", "INCR counter", "LPOP queue")
+    wait_until(lambda: proxy.status()["stored_keys"] == 1)
+
+
 @pytest.mark.parametrize(("billing", "left"), [("usage", 0), ("instance", 100)])
 def test_a_passed_deadline_evicts_only_under_usage_billing(start_proxy, billing, left):
     client = start_proxy(**SMALL, prices__billing=billing).client()

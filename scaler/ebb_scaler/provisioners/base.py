@@ -38,6 +38,10 @@ class Instance:
 class Provisioner(ABC):
     owns_instances: bool = True
     """False if the servers are the user's: the pool is then fixed, and never reconfigured."""
+    outlives_proxy: bool = True
+    """Instances can survive a restart of ebbcache, so the slot map must be saved."""
+    timeout_s: float = 120.0
+    """How long one call may take, unless `pool.provision_timeout` says otherwise."""
 
     @abstractmethod
     async def open(self) -> list[Instance]:
@@ -50,6 +54,13 @@ class Provisioner(ABC):
     @abstractmethod
     async def stop(self, instance: Instance) -> None:
         """Stop an instance. It is no error if it has already gone."""
+
+    async def discard(self, shard: int) -> None:  # noqa: B027
+        """End whatever a `start` that failed or was cancelled may have left running."""
+
+    def is_gone(self, instance: Instance) -> bool:
+        """Whether an instance is known to have ended, so that waiting for it is pointless."""
+        return False
 
     @abstractmethod
     async def close(self) -> None:

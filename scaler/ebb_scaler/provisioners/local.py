@@ -46,6 +46,7 @@ def find_server(server_binary: str | None) -> Path:
 
 
 class LocalProvisioner(Provisioner):
+    outlives_proxy = False
     _lifeline: Lifeline
 
     def __init__(self, pool: PoolSettings, state_dir: Path) -> None:
@@ -83,6 +84,10 @@ class LocalProvisioner(Provisioner):
     async def stop(self, instance: Instance) -> None:
         if self._worker:
             await self._off_loop(lambda: self._remove(Path(instance.endpoint.path)))
+
+    def is_gone(self, instance: Instance) -> bool:
+        server = self._servers.get(Path(instance.endpoint.path))
+        return server is None or server.poll() is not None
 
     async def close(self) -> None:
         if worker := self._worker:

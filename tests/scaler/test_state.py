@@ -1,0 +1,142 @@
+import json
+import resource
+import subprocess
+import sys
+
+import pytest
+
+from ebb_scaler.layout import Layout
+from ebb_scaler.provisioners.base import Endpoint, Instance
+from ebb_scaler.slot_plan import assign_slots
+from ebb_scaler.state import DamagedState, StateError, StateFolder
+from tests.servers import wait_until
+
+KEYS = [f"k{number}" for number in range(200)]
+
+
+def refusal(state_dir, *settings):
+    command = [sys.executable, "-m", "ebbcache", "serve", "--set", f"state_dir={state_dir}"]
+    for setting in ("listen.redis=127.0.0.1:0", "listen.http=null", *settings):
+        command += ["--set", setting]
+    result = subprocess.run(command, capture_output=True, text=True, timeout=60)
+    assert result.returncode == 1
+    assert "Traceback" not in result.stderr
+    return result.stderr
+
+
+def static(*servers):
+    return {"pool__provisioner": "static", "pool__addresses": [s.url for s in servers]}
+
+
+def test_a_layout_in_mid_move_survives_saving():
+    instances = [Instance(shard, f"n{shard}", Endpoint()) for shard in range(3)]
+    layout = Layout().moved_to(assign_slots(range(3)), instances)
+    moving = layout.moved_to(assign_slots([0, 2], layout.owners), instances)
+    assert Layout.from_json(json.loads(json.dumps(moving.to_json()))) == moving
+    assert set(moving.sources.values()) == {1}
+    assert moving.settled().names == {0: "n0", 2: "n2"}
+    assert "n1" in moving.settled().known
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda text: "",
+        lambda text: text[:-5],
+        lambda text: text.replace("42", "43"),
+        lambda _: "[]",
+    ],
+)
+async def test_any_damage_is_noticed(tmp_path, damage):
+    state = StateFolder(tmp_path)
+    await state.save("pool", {"answer": 42})
+    assert state.load("pool") == {"answer": 42}
+    state.file("pool").write_text(damage(state.file("pool").read_text()))
+    with pytest.raises(DamagedState, match=r"pool\.json is damaged"):
+        state.load("pool")
+
+
+def test_a_newer_format_is_refused_not_overwritten(tmp_path):
+    (tmp_path / "ledger.json").write_text('{"format": 99}')
+    assert "from a newer ebbcache" in refusal(tmp_path)
+    assert (tmp_path / "ledger.json").read_text() == '{"format": 99}'
+
+
+async def test_a_full_disk_leaves_the_old_file(tmp_path):
+    state = StateFolder(tmp_path)
+    await state.save("ledger", 1)
+    (tmp_path / "ledger.new").symlink_to("/dev/full")
+    with pytest.raises(StateError, match="No space left"):
+        await state.save("ledger", 2)
+    assert state.load("ledger") == 1
+
+
+def test_serving_goes_on_when_state_cannot_be_written(start_proxy):
+    proxy = start_proxy()
+    resource.prlimit(proxy.process.pid, resource.RLIMIT_FSIZE, (10, -1))
+    assert "cannot be written" in wait_until(lambda: proxy.status()["state_failure"])
+    assert proxy.client().set("a", 1)
+    resource.prlimit(proxy.process.pid, resource.RLIMIT_FSIZE, (-1, -1))
+    wait_until(lambda: not proxy.status()["state_failure"])
+
+
+def test_a_second_ebbcache_is_told_who_has_the_state(start_proxy, tmp_path):
+    proxy = start_proxy(state_dir=str(tmp_path))
+    assert f"another ebbcache (process {proxy.process.pid})" in refusal(tmp_path)
+
+
+def test_a_damaged_slot_map_stops_the_start_and_a_damaged_ledger_does_not(start_proxy, tmp_path):
+    (tmp_path / "pool.json").write_text("{")
+    (tmp_path / "ledger.json").write_text("{")
+    proxy = start_proxy(state_dir=str(tmp_path))
+    assert "ledger.json is damaged" in proxy.log
+    assert (tmp_path / "ledger.damaged").read_text() == "{"
+    proxy.stop()
+    settings = ("pool.provisioner=static", f"pool.addresses=[unix://{tmp_path}/none]")
+    assert "pool.json is damaged" in refusal(tmp_path, *settings)
+
+
+def test_the_bill_and_what_was_learned_survive_a_kill(start_proxy, tmp_path):
+    proxy = start_proxy(state_dir=str(tmp_path), clock="replay", prices__miss=1e-9)
+    client, state = proxy.client(), StateFolder(tmp_path)
+    for minute in range(30):
+        client.execute_command("EBB", "CLOCK", 60 * minute)
+        client.mget(KEYS)
+        client.mset(dict.fromkeys(KEYS, "x" * 1000))
+    before = proxy.status()
+    wait_until(lambda: (state.load("ledger") or {}).get("paid", {}).get("elapsed_s") == 29 * 60)
+    saved = wait_until(lambda: state.load("policy"))
+    proxy.process.kill()
+    proxy.process.wait()
+    proxy.start()
+    assert proxy.status()["cost"] == pytest.approx(before["cost"])
+    state.file("policy").unlink()
+    proxy.stop()
+    assert len(json.dumps(state.load("policy"))) > 0.5 * len(json.dumps(saved)) > 100
+
+
+def test_addresses_changed_while_stopped_lose_no_key(start_server, start_proxy, tmp_path):
+    first, second, third = start_server(), start_server(), start_server()
+    proxy = start_proxy(state_dir=str(tmp_path), **static(first, second))
+    proxy.client().mset({key: key for key in KEYS})
+    proxy.stop()
+    proxy = start_proxy(state_dir=str(tmp_path), **static(third, second, first))
+    assert proxy.client().mget(KEYS) == [key.encode() for key in KEYS]
+    wait_until(lambda: not proxy.status()["resizing"])
+    assert third.client().dbsize() > 40
+
+
+def test_a_server_that_lost_its_slots_never_serves_its_old_data(
+    start_server, start_proxy, tmp_path
+):
+    first, second = start_server(), start_server()
+    for servers, value in (((first, second), "old"), ((first,), "new")):
+        proxy = start_proxy(state_dir=str(tmp_path), **static(*servers))
+        proxy.client().mset(dict.fromkeys(KEYS, value))
+        if value == "new":
+            proxy.client().delete(*KEYS[:100])
+        proxy.stop()
+    proxy = start_proxy(state_dir=str(tmp_path), **static(first, second))
+    wait_until(lambda: not proxy.status()["resizing"])
+    assert proxy.client().mget(KEYS) == [None] * 100 + [b"new"] * 100
+    assert second.client().dbsize() > 0
