@@ -8,10 +8,10 @@ cdef Py_ssize_t KEY_OVERHEAD_BYTES, LARGE_VALUE_BYTES
 @cython.final
 cdef class Backend:
     cdef readonly Links links
-    cdef readonly object instance
     cdef readonly int shard
     cdef public long long written_bytes
     cdef public object inbound
+    cdef public double largest_write_bytes
     cdef object _on_pressure
     cdef object _waiting
     cdef bint _gated
@@ -24,5 +24,6 @@ cdef class Backend:
     cdef object _marks_moved
     cdef object _fetching
 
+    @cython.locals(size_bytes=Py_ssize_t)
     cpdef void submit(self, Request request)
     cdef bint _admit(self, Py_ssize_t size_bytes)

@@ -13,13 +13,14 @@ from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager
 from typing import TYPE_CHECKING, Any
 
-from ebb_proxy.links import Links
+from ebb_proxy.links import Links, run_id_in
 from ebb_proxy.request import FutureSink, Request, make_request
 from ebb_proxy.resp import wire
 from ebb_proxy.resp.decode import decode
 from ebb_proxy.resp.frame import encode
 from ebb_scaler import headroom
 from ebb_scaler.data_path import BackendError, Key
+from ebb_scaler.provisioners.base import Instance
 
 if TYPE_CHECKING:
     from ebb_proxy.transfer import Transfer
@@ -31,14 +32,15 @@ KEY_OVERHEAD_BYTES = 48
 LARGE_VALUE_BYTES = headroom.LARGE_VALUE_BYTES
 MAX_HELD_CHECKS = 4
 MAX_REQUESTS_PER_FETCH = 256
+_TOO_LARGE = wire.error("OOM command not allowed when it is larger than an instance's 'maxmemory'.")
 
 
 class Backend:
     def __init__(self, links: Links, on_pressure: Callable[[int], None]) -> None:
         self.links = links
-        self.instance = links.instance
         self.shard = links.instance.shard
         self.written_bytes = 0
+        self.largest_write_bytes = math.inf
         self.inbound: Transfer | None = None
         self._on_pressure = on_pressure
         # Bounded by the clients' windows.
@@ -53,11 +55,30 @@ class Backend:
         self._fetching: asyncio.Task[None] | None = None
 
     @property
+    def instance(self) -> Instance:
+        return self.links.instance
+
+    @property
+    def is_cut_off(self) -> bool:
+        return self.links.is_cut_off
+
+    def cut_off(self, reason: str) -> None:
+        self.links.cut_off(reason)
+
+    async def identify(self) -> str:
+        self.links.run_id = run_id_in(await self.call(b"INFO", b"server"))
+        return self.links.run_id
+
+    @property
     def up(self) -> bool:
         return self.links.outage is None
 
     def submit(self, request: Request) -> None:
-        if not self._gated and (not request.grows or self._admit(len(request.frame.data))):
+        size_bytes = len(request.frame.data)
+        if not self._gated and (
+            not request.grows
+            or (size_bytes <= self.largest_write_bytes and self._admit(size_bytes))
+        ):
             self.links.send(request)
         else:
             self._waiting.append(request)
@@ -69,7 +90,10 @@ class Backend:
         """Send on whatever need wait no longer."""
         while self._waiting and not self._paused and self._fetching is None:
             request = self._waiting[0]
-            if self._lacks_keys(request):
+            if request.grows and len(request.frame.data) > self.largest_write_bytes:
+                # The server would refuse it too, but only after evicting every key to make room.
+                self._waiting.popleft().sink.on_reply(request, _TOO_LARGE)
+            elif self._lacks_keys(request):
                 self._fetching = asyncio.create_task(self._fetch_keys())
             elif not request.grows or self._admit(len(request.frame.data)):
                 self.links.send(self._waiting.popleft())

@@ -42,9 +42,8 @@ class Clients:
             self._none_left.set()
 
     async def drain(self, timeout_s: float) -> None:
-        """Let each client have the replies that it is owed, then close it."""
+        """Serve the requests that have been read, then close each client."""
         for connection in self:
-            connection.close()
             connection.leave()
         try:
             if self._connected:

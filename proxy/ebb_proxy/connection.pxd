@@ -27,6 +27,7 @@ cdef class Connection(Writer):
     cdef bint _starved
     cdef bint _reading
     cdef bint _output_full
+    cdef bint _hung_up
 
     cpdef bint serve_next(self) except -1
     cpdef void data_received(self, bytes data)

@@ -27,6 +27,7 @@ BYTES_PER_WEIGHT = 2048
 LIGHTEST_READ = 16
 FIRST_READ = 32
 READ_AHEAD_BYTES = 65_536
+LINGER_S = 0.25
 
 
 class Connection(Writer):
@@ -53,6 +54,7 @@ class Connection(Writer):
         self._starved = True
         self._reading = True
         self._output_full = False
+        self._hung_up = False
 
     def serve_next(self) -> bool:
         """Take one request from `input` and start on it. False if there is no whole one."""
@@ -67,7 +69,7 @@ class Connection(Writer):
     # Requests in
 
     def data_received(self, data: bytes) -> None:
-        if not self.closing:
+        if not self.closing and not self.gone:
             self.active_at_s = monotonic_s()
             self.input.feed(data)
             self._serve()
@@ -176,7 +178,20 @@ class Connection(Writer):
             self._serve()
         finished = self.closing or (self.gone and self._starved)
         if finished and self._first_owed is None and self._job is None and not self._output:
+            self._hang_up()
+
+    def _hang_up(self) -> None:
+        """To close with input unread sends a reset, which can destroy the last replies."""
+        assert self.transport is not None
+        if self.transport.is_closing():
+            return
+        if self._hung_up or not self.transport.can_write_eof():
             self.transport.close()
+            return
+        self._hung_up = self.closing = self._starved = True
+        self.transport.resume_reading()
+        self.transport.write_eof()
+        asyncio.get_running_loop().call_later(LINGER_S, self.transport.close)
 
     # The connection's life
 
@@ -203,6 +218,7 @@ class Connection(Writer):
             self.refuse("max number of clients reached")
 
     def eof_received(self) -> bool:
+        self._hung_up = True
         self.leave()
         # Stay open for the replies still owed. TLS cannot be half closed.
         return self.transport is not None and self.transport.get_extra_info("ssl_object") is None

@@ -1,23 +1,25 @@
 """The instances behind the proxy and the slots that each serves. The scaler drives it."""
 
 import asyncio
-import ssl
-from collections.abc import AsyncIterator, Callable, Sequence
+import random
+import time
+from collections.abc import AsyncIterator, Callable, Mapping, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager
 
 from ebb_policy.slots import key_slot
 from ebb_proxy.backend import Backend
 from ebb_proxy.layout_lock import LayoutLock
 from ebb_proxy.link import CHECKS_PER_TIMEOUT
-from ebb_proxy.links import Links
+from ebb_proxy.links import LinkOptions, Links
 from ebb_proxy.recorder import Recorder
 from ebb_proxy.router import Router
-from ebb_proxy.settings import Limits
 from ebb_proxy.stats import Stats
 from ebb_proxy.transfer import Transfer
 from ebb_proxy.writer import Turn
 from ebb_scaler.data_path import BackendError, Key, scan_keys
 from ebb_scaler.provisioners.base import Instance
+
+LONGEST_REST_S = 0.05
 
 
 class FleetObserver:
@@ -29,17 +31,11 @@ class FleetObserver:
     async def slots_moving(self, slots: set[int]) -> None:
         """These slots change owner as soon as this returns."""
 
-    def detached(self, backend: Backend) -> None:
-        """The instance is about to be disconnected."""
-
 
 class Fleet:
-    def __init__(
-        self, recorder: Recorder, limits: Limits, sharded: bool, tls: ssl.SSLContext | None = None
-    ) -> None:
+    def __init__(self, recorder: Recorder, link_options: LinkOptions, sharded: bool) -> None:
         self.recorder = recorder
-        self.limits = limits
-        self.tls = tls
+        self.link_options = link_options
         self.turn = Turn()
         self.stats = Stats()
         self.router = Router(sharded)
@@ -49,7 +45,8 @@ class Fleet:
         self.observers: list[FleetObserver] = []
         self.on_pressure: Callable[[int], None] = lambda shard: None
         # Counts changes of the slot map. Keys only ever move forward through `scan_order`.
-        self.generation = 0
+        # It starts at random, so that a cursor from before a restart is not trusted.
+        self.generation = random.randrange(256)
         self.scan_order: list[int] = []
         self._watchdog = asyncio.create_task(self._watch())
 
@@ -57,55 +54,82 @@ class Fleet:
     def requests(self) -> int:
         return self.stats.requests
 
+    @property
+    def hash_seed(self) -> int:
+        return self.recorder.batch.seed
+
     def flush_accesses(self) -> None:
         self.recorder.flush()
 
     async def attach(self, instance: Instance) -> None:
-        links = Links(self.turn, self.recorder, instance, self.tls)
-        backend = Backend(links, lambda shard: self.on_pressure(shard))
+        backend = self.shards.get(instance.shard)
+        if backend is None:
+            links = Links(self.turn, self.recorder, instance, self.link_options)
+            backend = Backend(links, lambda shard: self.on_pressure(shard))
+        elif not backend.is_cut_off:
+            backend.links.use(instance)
+            return
         async with self.layout.change():
             self.shards[instance.shard] = backend
+            backend.links.use(instance)
             try:
-                for observer in self.observers:
-                    await observer.attached(backend)
+                await self._furnish(backend)
             except BaseException:
-                self.detach(instance.shard)
+                backend.cut_off("it could not be prepared")
                 raise
+
+    async def furnish(self, shard: int) -> None:
+        async with self.layout.change():
+            if shard in self.shards:
+                await self._furnish(self.shards[shard])
+
+    async def _furnish(self, backend: Backend) -> None:
+        for observer in self.observers:
+            await observer.attached(backend)
 
     def detach(self, shard: int) -> None:
         backend = self.shards.pop(shard)
-        for observer in self.observers:
-            observer.detached(backend)
-        backend.links.close("it has left the pool")
+        backend.cut_off("it has left the pool")
 
-    async def reassign(self, owners: Sequence[int]) -> None:
+    async def reassign(self, owners: Sequence[int], sources: Mapping[int, int]) -> None:
         moves = {slot: old for slot, old in enumerate(self.owners) if old != owners[slot]}
-        sources = [self.shards[shard] for shard in sorted(set(moves.values()))]
+        losers = [self.shards[shard] for shard in sorted(set(moves.values()))]
+        backend_by_slot = [self.shards[shard] for shard in owners]
+        inbound: dict[Backend, dict[int, Backend]] = {}
+        for slot, source in sources.items():
+            inbound.setdefault(backend_by_slot[slot], {})[slot] = self.shards[source]
+        await asyncio.sleep(0)
         async with self.layout.change(), AsyncExitStack() as pauses:
             for observer in self.observers:
                 await observer.slots_moving(set(moves))
-            for source in sources:
-                await pauses.enter_async_context(source.paused())
+            for backend in losers:
+                await pauses.enter_async_context(backend.paused())
             # Nothing below awaits, so no request sees half of the change.
             self.owners = list(owners)
-            self.router.backend_by_slot = [self.shards[shard] for shard in owners]
+            self.router.backend_by_slot = backend_by_slot
             self.generation += 1
-            self.scan_order = sorted(self.shards, key=lambda n: (self.shards[n] not in sources, n))
-            for slot, old in moves.items():
-                target = self.shards[owners[slot]]
-                if target.inbound is None:
-                    target.inbound = Transfer(target, {}, self.stats)
-                    target.release()
-                target.inbound.source_by_slot[slot] = self.shards[old]
-            for source in sources:
-                for request in source.take_waiting():
+            giving = set(sources.values())
+            self.scan_order = sorted({*owners, *giving}, key=lambda n: (n not in giving, n))
+            for backend in self.backends:
+                if backend in inbound and backend.inbound is None:
+                    backend.inbound = Transfer(backend, {}, self.stats)
+                if backend.inbound is not None:
+                    backend.inbound.source_by_slot = inbound.get(backend, {})
+                    backend.release()
+            for backend in losers:
+                for request in backend.take_waiting():
+                    request.keys_arrived = False
                     self.router.dispatch(request)
 
     async def finish_moves(self) -> None:
         sources = {source for move in self._transfers() for source in move.source_by_slot.values()}
         for source in sorted(sources, key=lambda backend: backend.shard):
             async for db, names in scan_keys(source):
+                started_s, requests = time.monotonic(), self.stats.requests
                 await self._move_page(source, db, names)
+                if self.stats.requests != requests:
+                    # While clients are active, moves take at most half of the time.
+                    await asyncio.sleep(min(time.monotonic() - started_s, LONGEST_REST_S))
         for transfer in self._transfers():
             async with transfer.lock:
                 transfer.target.inbound = None
@@ -128,6 +152,11 @@ class Fleet:
     def backends(self) -> list[Backend]:
         return [self.shards[shard] for shard in sorted(self.shards)]
 
+    @property
+    def serving(self) -> list[Backend]:
+        """Those that have, or may still have, keys of ours."""
+        return [self.shards[shard] for shard in sorted(self.scan_order) if shard in self.shards]
+
     @asynccontextmanager
     async def keys_still(self) -> AsyncIterator[None]:
         """With the layout steady: inside this, each key is on one instance and stays there."""
@@ -138,7 +167,7 @@ class Fleet:
 
     async def _watch(self) -> None:
         while True:
-            await asyncio.sleep(self.limits.backend_timeout / CHECKS_PER_TIMEOUT)
+            await asyncio.sleep(self.link_options.timeout_s / CHECKS_PER_TIMEOUT)
             for backend in self.backends:
                 backend.check()
 

@@ -19,6 +19,7 @@ cdef class Link(Writer):
     cdef public object on_closed
     cdef Recorder _recorder
     cdef object _on_fault
+    cdef object _fail
     cdef object _name
     cdef object _opening
     cdef object _socket

@@ -35,6 +35,7 @@ class Link(Writer):
         db: int,
         protocol: int,
         on_fault: Callable[[str], None],
+        fail: Callable[[Request, bytes], None],
     ) -> None:
         """Starts to connect. Requests may be sent at once, and wait for the handshake."""
         super().__init__(turn)
@@ -52,6 +53,7 @@ class Link(Writer):
         self.on_closed: Callable[[], None] | None = None
         self._recorder = recorder
         self._on_fault = on_fault
+        self._fail = fail
         self._name = instance.name
         self._socket: asyncio.Transport | None = None
         self._input = InputBuffer()
@@ -97,7 +99,7 @@ class Link(Writer):
 
     def send(self, request: Request) -> None:
         if self.failure is not None:
-            request.sink.on_reply(request, self.failure)
+            self._fail(request, self.failure)
             return
         if request.scripts:
             for sha in request.scripts.keys() - self.scripts:
@@ -191,7 +193,7 @@ class Link(Writer):
         while self._first is not None:
             request = self._take_first()
             self._record_error(request, self.failure)
-            request.sink.on_reply(request, self.failure)
+            self._fail(request, self.failure)
         if self.on_closed is not None:
             self.on_closed()
 

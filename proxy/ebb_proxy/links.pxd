@@ -9,10 +9,11 @@ from ebb_proxy.writer cimport Turn
 cdef class Links:
     cdef readonly object instance
     cdef readonly bytes outage
-    cdef readonly long long faults
     cdef Turn _turn
     cdef Recorder _recorder
-    cdef object _tls
+    cdef readonly bint is_cut_off
+    cdef public str run_id
+    cdef object _options
     cdef dict _shared
     cdef set _all
     cdef Link _recent

@@ -9,8 +9,12 @@ from typing import cast
 from ebb_proxy.link import Link, unavailable
 from ebb_proxy.recorder import Recorder
 from ebb_proxy.request import Request
+from ebb_proxy.resp import wire
+from ebb_proxy.resp.decode import decode
 from ebb_proxy.resp.replies import is_error
+from ebb_proxy.settings import Limits
 from ebb_proxy.writer import Turn
+from ebb_scaler.data_path import parse_info
 from ebb_scaler.provisioners.base import Instance
 
 log = logging.getLogger(__name__)
@@ -19,17 +23,30 @@ FIRST_RETRY_S = 0.02
 LONGEST_RETRY_S = 1.0
 
 
+class LinkOptions:
+    """Shared by every instance's links, so that a reload reaches them all."""
+
+    def __init__(self, limits: Limits, tls: ssl.SSLContext | None) -> None:
+        self.update(limits, tls)
+
+    def update(self, limits: Limits, tls: ssl.SSLContext | None) -> None:
+        self.timeout_s = limits.backend_timeout
+        self.reads_miss = limits.reads_when_down == "miss"
+        self.tls = tls
+
+
 class Links:
     def __init__(
-        self, turn: Turn, recorder: Recorder, instance: Instance, tls: ssl.SSLContext | None
+        self, turn: Turn, recorder: Recorder, instance: Instance, options: LinkOptions
     ) -> None:
         self.instance = instance
         # While the instance is down, the error that requests get at once.
         self.outage: bytes | None = None
-        self.faults = 0
+        self.is_cut_off = False
+        self.run_id = ""
         self._turn = turn
         self._recorder = recorder
-        self._tls = tls if instance.endpoint.tls else None
+        self._options = options
         self._shared: dict[tuple[int, int], Link] = {}
         self._all: set[Link] = set()
         self._recent: Link | None = None
@@ -37,7 +54,7 @@ class Links:
 
     def send(self, request: Request) -> None:
         if self.outage is not None:
-            request.sink.on_reply(request, self.outage)
+            self._fail(request, self.outage)
         elif request.link is None:
             self.shared(request.db, request.protocol).send(request)
         else:
@@ -54,8 +71,9 @@ class Links:
 
     def open(self, db: int, protocol: int) -> Link:
         """A link for one client alone. The caller closes it."""
+        tls = self._options.tls if self.instance.endpoint.tls else None
         link = Link(
-            self._turn, self._recorder, self.instance, self._tls, db, protocol, self._go_down
+            self._turn, self._recorder, self.instance, tls, db, protocol, self._go_down, self._fail
         )
         self._all.add(link)
         return link
@@ -75,29 +93,47 @@ class Links:
         for link in list(self._all):
             link.check()
 
-    def close(self, reason: str) -> None:
+    def use(self, instance: Instance) -> None:
+        """New connections go to this instance, with its credentials."""
+        self.instance = instance
+        if self.is_cut_off:
+            self.is_cut_off = False
+            self.outage = None
+
+    def cut_off(self, reason: str) -> None:
+        self.is_cut_off = True
+        self._close(reason)
+
+    def _close(self, reason: str) -> None:
         self.outage = unavailable(self.instance.name, reason)
         if self._probing is not None:
             self._probing.cancel()
         for link in list(self._all):
             link.close(reason)
 
+    def _fail(self, request: Request, error: bytes) -> None:
+        name = request.command.name if request.command is not None else b""
+        if self._options.reads_miss and (name == b"mget" or name == b"get"):
+            miss = wire.nil(request.protocol)
+            error = miss if name == b"get" else wire.array([miss] * (request.frame.count - 1))
+        request.sink.on_reply(request, error)
+
     def _go_down(self, reason: str) -> None:
         if self.outage is not None:
             return
         log.warning("Instance %s is unavailable: %s", self.instance.name, reason)
-        self.faults += 1
         abandoned = [link.client_id for link in self._all if link.busy and link.client_id]
-        self.close(reason)
+        self._close(reason)
         self._probing = asyncio.create_task(self._probe(abandoned))
 
     async def _probe(self, abandoned_ids: list[int]) -> None:
+        """Each try is a new connection, and so a new look-up of the name."""
         wait_s = FIRST_RETRY_S
         while True:
             link = self.open(0, 2)
             try:
                 if not is_error(await link.ask([b"PING"])):
-                    await _end_connections(link, abandoned_ids)
+                    await self._end_connections(link, abandoned_ids)
                     if link.failure is None:
                         break
             finally:
@@ -107,8 +143,14 @@ class Links:
         log.info("Instance %s is back", self.instance.name)
         self.outage = None
 
+    async def _end_connections(self, link: Link, client_ids: list[int]) -> None:
+        """A thawed server still runs what our old sockets hold, perhaps after a newer write."""
+        info = decode(await link.ask([b"INFO", b"server"]))
+        # After a restart the same IDs belong to other people's connections.
+        if isinstance(info, bytes) and run_id_in(info) == self.run_id:
+            for client_id in client_ids:
+                await link.ask([b"CLIENT", b"KILL", b"ID", b"%d" % client_id])
 
-async def _end_connections(link: Link, client_ids: list[int]) -> None:
-    """A thawed server still runs what our old sockets hold, perhaps after a newer write."""
-    for client_id in client_ids:
-        await link.ask([b"CLIENT", b"KILL", b"ID", b"%d" % client_id])
+
+def run_id_in(info: bytes) -> str:
+    return parse_info(info).get("run_id", "")

@@ -85,6 +85,16 @@ class RedisFront:
         while not await self.discover():
             await asyncio.sleep(_DISCOVERY_RETRY_S)
 
+    def use(self, users: Users) -> None:
+        """Apply new users and limits. As in Redis, a new password ends no session."""
+        self.users = users
+        for client in self.clients:
+            if isinstance(client, RedisClient):
+                if client.session.user is not None and not users.exists(client.session.user):
+                    client.close()
+                    client.leave()
+                self.refresh(client)
+
     def refresh(self, client: RedisClient) -> None:
         """Bring the compiled path in line with the session's state."""
         session, limits = client.session, self.clients.limits

@@ -9,7 +9,7 @@ from ebb_proxy.resp.replies cimport elements, is_error
 @cython.final
 cdef class Router:
     cdef public list backend_by_slot
-    cdef readonly bint sharded
+    cdef public bint sharded
 
     @cython.locals(command=Command, frame=Frame, backend=Backend, keys=list)
     cpdef void dispatch(self, Request request)

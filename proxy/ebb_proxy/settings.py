@@ -113,3 +113,7 @@ class Limits(Section):
     """The most bytes held for one client before they are sent on. Past it, the client is closed."""
     backend_timeout: Seconds = Field(default=5.0, gt=0)
     """How long an instance may stay silent with requests waiting, before they get an error."""
+    reads_when_down: Literal["error", "miss"] = "error"
+    """What `GET` and `MGET` answer for the keys of an instance that cannot be reached."""
+    drain_timeout: Seconds = 10.0
+    """How long a stop waits for the replies that clients are still owed."""

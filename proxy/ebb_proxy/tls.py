@@ -28,6 +28,17 @@ def server_context(settings: TlsSettings) -> ssl.SSLContext | None:
     return context
 
 
+class ServerTls:
+    """A listener keeps one context for life, so that one hands each client on to the newest."""
+
+    def __init__(self, context: ssl.SSLContext) -> None:
+        self.listening = self.current = context
+        context.sni_callback = self._hand_on
+
+    def _hand_on(self, connection: ssl.SSLObject | ssl.SSLSocket, *_: object) -> None:
+        connection.context = self.current
+
+
 def backend_context(settings: TlsSettings) -> ssl.SSLContext:
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
     if settings.backend_ca_file is None:

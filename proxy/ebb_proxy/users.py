@@ -24,6 +24,9 @@ class Users:
         matches = hmac.compare_digest(self._digests.get(user, bytes(32)), _digest(password))
         return user if matches else None
 
+    def exists(self, user: str) -> bool:
+        return user == DEFAULT_USER if self.open_to_all else user in self._digests
+
     def is_admin(self, user: str | None) -> bool:
         return user in self._admins
 

@@ -47,11 +47,11 @@ def fixed(reply: bytes) -> Plan:
 
 
 def everywhere(client: RedisClient, frame: Frame) -> dict[Backend, Frame]:
-    return dict.fromkeys(client.front.fleet.backends, frame)
+    return dict.fromkeys(client.front.fleet.serving, frame)
 
 
 def anywhere(client: RedisClient, frame: Frame) -> dict[Backend, Frame]:
-    backends = client.front.fleet.backends
+    backends = client.front.fleet.serving
     return {next((backend for backend in backends if backend.up), backends[0]): frame}
 
 

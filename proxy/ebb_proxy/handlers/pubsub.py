@@ -64,13 +64,16 @@ class Subscriber:
     def __init__(self, client: RedisClient) -> None:
         self.names: dict[bytes, set[bytes]] = {}
         """What it listens to, by the command that subscribed."""
-        self.main: _Feed | None = None
         self._client = client
         self._fleet = client.front.fleet
         self._feeds: dict[Backend, _Feed] = {}
         self._early: list[bytes] | None = None
         self._confirming = False
         client.front.subscribers.active.add(self)
+
+    @property
+    def main(self) -> _Feed | None:
+        return self._feeds.get(self._fleet.router.home)
 
     async def run(self, frame: Frame, subscribing: bool) -> None:
         await self._join_all()
@@ -95,9 +98,8 @@ class Subscriber:
         await asyncio.gather(*(self.join(b) for b in backends if b not in self._feeds))
 
     def join(self, backend: Backend) -> asyncio.Future[None]:
-        feed = self._feeds[backend] = _Feed(self, backend, self._client.protocol)
-        if backend is self._fleet.router.home:
-            self.main = feed
+        feed = self._feeds.get(backend) or _Feed(self, backend, self._client.protocol)
+        self._feeds[backend] = feed
         return feed.send([encode([how, *names]) for how, names in self.names.items() if names])
 
     def confirm(self, reply: bytes, kind: bytes | None, name: bytes | None) -> None:
@@ -130,9 +132,8 @@ class Subscriber:
         if self._feeds.get(feed.backend) is not feed:
             return
         del self._feeds[feed.backend]
-        if feed is self.main:
+        if feed.backend is self._fleet.router.home:
             # As with Redis, a closed connection is how a client learns that it may miss messages.
-            self.main = None
             self._client.close()
         else:
             asyncio.get_running_loop().call_later(REJOIN_S, self._rejoin, feed.backend)
@@ -146,7 +147,7 @@ class Subscriber:
             asyncio.get_running_loop().call_later(REJOIN_S, self._rejoin, backend)
 
     def _close_feeds(self) -> None:
-        feeds, self._feeds, self.main = self._feeds, {}, None
+        feeds, self._feeds = self._feeds, {}
         for feed in feeds.values():
             feed.link.close()
 

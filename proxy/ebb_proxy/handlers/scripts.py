@@ -128,8 +128,10 @@ def script(client: RedisClient, frame: Frame) -> Plan:
 
 
 def function(client: RedisClient, frame: Frame) -> Plan:
+    # One that is about to get slots has had its copy already, so it must hear of changes too.
+    attached = [b for b in client.front.fleet.backends if b.up or b in client.front.fleet.serving]
     changes = frame.argument(1).lower() in (b"load", b"delete", b"flush", b"restore")
-    return Plan(everywhere(client, frame) if changes else anywhere(client, frame))
+    return Plan(dict.fromkeys(attached, frame) if changes else anywhere(client, frame))
 
 
 def script_or_function(client: RedisClient, frame: Frame, command: Command) -> Outcome:
