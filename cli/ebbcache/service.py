@@ -10,6 +10,7 @@ from aiohttp import web
 from ebb_proxy import tls
 from ebb_proxy.clients import Clients
 from ebb_proxy.fleet import Fleet
+from ebb_proxy.links import LinkOptions
 from ebb_proxy.listeners import bound_address, listen, stop_listening
 from ebb_proxy.recorder import Recorder
 from ebb_proxy.redis_client import RedisClient
@@ -19,12 +20,23 @@ from ebb_proxy.web import make_app
 from ebb_scaler.clock import ReplayClock, WallClock
 from ebb_scaler.provisioners.registry import make_provisioner
 from ebb_scaler.scaler import Scaler, Setup
+from ebb_scaler.state import StateFolder
 from ebb_scaler.status import describe
+from ebbcache.reload import check_reloadable
 from ebbcache.settings import Settings
 
 log = logging.getLogger(__name__)
 
-DRAIN_TIMEOUT_S = 10.0
+
+def _setup(settings: Settings) -> Setup:
+    return Setup(
+        settings.prices,
+        settings.policy,
+        settings.classes,
+        settings.pool,
+        settings.scaler,
+        settings.baseline,
+    )
 
 
 class Service:
@@ -38,20 +50,13 @@ class Service:
         pool = settings.pool
         provisioner = make_provisioner(pool, settings.state_dir.expanduser())
         most_instances = pool.max_instances if provisioner.owns_instances else len(pool.addresses)
-        self._tls = tls.server_context(settings.tls)
+        context = tls.server_context(settings.tls)
+        self._tls = tls.ServerTls(context) if context else None
+        self._state = StateFolder(settings.state_dir.expanduser())
         self.recorder = Recorder(clock)
-        self.fleet = Fleet(
-            self.recorder, settings.limits, most_instances > 1, tls.backend_context(settings.tls)
-        )
-        setup = Setup(
-            settings.prices,
-            settings.policy,
-            settings.classes,
-            pool,
-            settings.scaler,
-            settings.baseline,
-        )
-        self.scaler = Scaler(setup, provisioner, self.fleet, clock)
+        link_options = LinkOptions(settings.limits, tls.backend_context(settings.tls))
+        self.fleet = Fleet(self.recorder, link_options, most_instances > 1)
+        self.scaler = Scaler(_setup(settings), provisioner, self.fleet, clock, self._state)
         self.recorder.consume = self.scaler.consume
         self.pin = self.scaler.pin
         self.move_clock = self.scaler.move_clock
@@ -62,6 +67,8 @@ class Service:
     def status(self) -> dict[str, Any]:
         stats = self.fleet.stats
         return describe(self.scaler) | {
+            "state_failure": self.scaler.checkpoints.last_failure,
+            "replacements": self.scaler.pool.roster.replacements,
             "proxy": {
                 "requests": stats.requests,
                 "errors": stats.errors,
@@ -71,20 +78,44 @@ class Service:
                 "moved_keys": stats.moved_keys,
                 "moved_bytes": stats.moved_bytes,
                 "faults": self.recorder.faults + self.scaler.faults,
-            }
+            },
         }
+
+    async def reload(self, settings: Settings) -> None:
+        """Take all of the new settings, or raise UserError and keep all of the old."""
+        check_reloadable(self.settings, settings)
+        server_tls = tls.server_context(settings.tls)
+        backend_tls = await asyncio.to_thread(tls.backend_context, settings.tls)
+        if settings.pool.provisioner == "static":
+            servers = await make_provisioner(settings.pool, settings.state_dir).open()
+            if settings.pool.addresses != self.settings.pool.addresses:
+                self.scaler.pool.use(servers)
+            self.fleet.router.sharded |= len(servers) > 1
+        else:
+            self.fleet.router.sharded |= settings.pool.max_instances > 1
+        self.scaler.reconfigure(_setup(settings))
+        if self._tls is not None and server_tls is not None:
+            self._tls.current = server_tls
+        self.fleet.link_options.update(settings.limits, backend_tls)
+        self.clients.limits = settings.limits
+        self.front.use(Users(settings.auth))
+        self.settings = settings
 
     async def __aenter__(self) -> "Service":
         async with AsyncExitStack() as stack:
+            stack.callback(self._state.close)
             stack.callback(self.fleet.close)
+            self._state.open()
             servers = await self._bind(stack)
             stack.push_async_callback(self.scaler.close)
             if "http" in servers:
                 await servers["http"].start_serving()
-            await self.scaler.open(self.recorder.batch.seed)
+            await self.scaler.open()
             if not await self.front.discover():
                 stack.callback(asyncio.create_task(self.front.keep_discovering()).cancel)
-            stack.push_async_callback(self.clients.drain, DRAIN_TIMEOUT_S)
+            stack.push_async_callback(
+                lambda: self.clients.drain(self.settings.limits.drain_timeout)
+            )
             for name, server in servers.items():
                 self.addresses[name] = bound_address(server)
                 if name != "http":
@@ -107,7 +138,7 @@ class Service:
                 "listen.redis",
                 wanted.redis,
                 lambda: RedisClient(self.front),
-                self._tls,
+                self._tls.listening if self._tls else None,
                 wanted.unix_access,
             )
             stack.callback(stop_listening, servers["redis"])

@@ -11,6 +11,7 @@ from ebb_proxy.listeners import is_local
 from ebb_proxy.settings import AuthSettings, Limits, ListenSettings, TlsSettings
 from ebb_replay.settings import SimulatorSettings
 from ebb_scaler.settings import PoolSettings, ScalerSettings
+from ebbcache.logs import LogSettings
 
 
 class Settings(Section):
@@ -29,6 +30,7 @@ class Settings(Section):
     auth: AuthSettings = AuthSettings()
     tls: TlsSettings = TlsSettings()
     limits: Limits = Limits()
+    log: LogSettings = LogSettings()
     simulator: SimulatorSettings = SimulatorSettings()
 
     @model_validator(mode="after")

@@ -2,18 +2,23 @@
 
 import asyncio
 import contextlib
+import gc
 import logging
 import resource
 import signal
+from collections.abc import Callable
 from enum import StrEnum
 from typing import Annotated
 
 import typer
 
 from ebb_policy.errors import UserError
+from ebbcache import logs
 from ebbcache.config import load_settings
 from ebbcache.options import ConfigFile, Overrides
 from ebbcache.settings import Settings
+
+log = logging.getLogger(__name__)
 
 
 class Role(StrEnum):
@@ -27,7 +32,7 @@ def serve(
     overrides: Overrides = None,
     role: Annotated[Role, typer.Option(help="Which part of ebbcache to run.")] = Role.ALL,
 ) -> None:
-    """Run the proxy and its pool until interrupted."""
+    """Run the proxy and its pool until interrupted. SIGHUP reloads the settings."""
     import uvloop
 
     settings = load_settings(config, overrides)
@@ -36,9 +41,9 @@ def serve(
             f"--role {role} needs a pool that several proxies can share. A standalone pool has "
             "one proxy, which owns its slot map: use --role all"
         )
-    logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
+    logs.configure(settings.log)
     _allow_more_files()
-    uvloop.run(_serve(settings))
+    uvloop.run(_serve(settings, lambda: load_settings(config, overrides)))
 
 
 def _allow_more_files() -> None:
@@ -48,12 +53,31 @@ def _allow_more_files() -> None:
         resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))
 
 
-async def _serve(settings: Settings) -> None:
+async def _serve(settings: Settings, load: Callable[[], Settings]) -> None:
     from ebbcache.service import Service
 
-    stop = asyncio.Event()
-    for number in (signal.SIGINT, signal.SIGTERM):
-        asyncio.get_running_loop().add_signal_handler(number, stop.set)
-    async with Service(settings):
-        await stop.wait()
-        logging.getLogger(__name__).info("Stopping")
+    signals: asyncio.Queue[int] = asyncio.Queue()
+    loop, task = asyncio.get_running_loop(), asyncio.current_task()
+    service = Service(settings)
+
+    def on_signal(number: int) -> None:
+        signals.put_nowait(number)
+        # Starting an instance can take minutes, and a stop should not wait for that.
+        if number != signal.SIGHUP and not service.addresses and task and not task.cancelling():
+            task.cancel()
+
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        loop.add_signal_handler(number, on_signal, number)
+    with contextlib.suppress(asyncio.CancelledError):
+        async with service:
+            # All that start-up made stays for good, and a collection would stall to look it over.
+            gc.freeze()
+            while await signals.get() == signal.SIGHUP:
+                try:
+                    await service.reload(await asyncio.to_thread(load))
+                except UserError as error:
+                    log.error("The old settings stay in force: %s", error)
+                else:
+                    logs.configure(service.settings.log)
+                    log.info("Settings reloaded")
+            log.info("Stopping")

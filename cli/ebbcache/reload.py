@@ -1,0 +1,36 @@
+"""Which settings can change while ebbcache runs."""
+
+from collections.abc import Iterator
+
+from pydantic import BaseModel
+
+from ebb_policy.errors import UserError
+from ebbcache.settings import Settings
+
+# A setting can change if its name starts with one of the first, and is none of the second.
+RELOADABLE = (
+    "prices.", "classes", "limits.", "auth.", "tls.", "log.", "scaler.", "baseline.", "simulator.",
+    "policy.min_ttl", "policy.max_ghosts",
+    "pool.addresses", "pool.min_instances", "pool.max_instances", "pool.replace_after",
+)  # fmt: skip
+FIXED = ("prices.billing", "scaler.mode")
+
+
+def check_reloadable(old: Settings, new: Settings) -> None:
+    stuck = [
+        name for name in _changes(old, new) if not name.startswith(RELOADABLE) or name in FIXED
+    ]
+    for name in ("cert_file", "client_ca_file"):
+        if (getattr(old.tls, name) is None) != (getattr(new.tls, name) is None):
+            stuck.append(f"whether tls.{name} is set")
+    if stuck:
+        raise UserError(f"{', '.join(stuck)} can change only with a restart")
+
+
+def _changes(old: BaseModel, new: BaseModel, prefix: str = "") -> Iterator[str]:
+    for name, before in old:
+        after = getattr(new, name)
+        if isinstance(before, BaseModel) and isinstance(after, BaseModel):
+            yield from _changes(before, after, f"{prefix}{name}.")
+        elif before != after:
+            yield prefix + name
