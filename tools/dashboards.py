@@ -84,7 +84,7 @@ def tco():
               MONEY, {"{{class}}": per_hour(class_cost),
                       "Spare memory and overhead": per_hour(other_rent)}, stacked=True),
         chart("Estimated saving so far", "A baseline's cost less ebbcache's. Below zero is a loss.",
-              MONEY, {"Against {{baseline}} size": "max by (baseline) (ebbcache_estimated_saving)"}),
+              MONEY, {"{{baseline}} size": "max by (baseline) (ebbcache_estimated_saving)"}),
         chart("TTL", "The mean time that recently requested keys are worth keeping.",
               "s", {"Mean TTL": "max(ebbcache_ttl_seconds)"}),
         chart("λ", "The TTL as a share of the time in which a key's rent equals one miss.",

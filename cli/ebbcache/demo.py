@@ -43,7 +43,7 @@ def run_demo(*, stay: bool, wall_s: float, seed: int) -> None:
             f"\nSizes are scaled to 1/{1 / SIZE_SCALE:g}: a real instance of "
             f"{format_bytes(INSTANCE_BYTES)} is billed as "
             f"{format_bytes(INSTANCE_BYTES / SIZE_SCALE)}."
-            f"\nRedis protocol: {server.redis}   Metrics: {server.http_url}/metrics\n",
+            f"\nWatch it at {server.http_url}/   Redis protocol: {server.redis}\n",
             soft_wrap=True,
         )
         with watch(console) as show:
@@ -51,7 +51,9 @@ def run_demo(*, stay: bool, wall_s: float, seed: int) -> None:
         print_pool(console, outcome)
         _print_comparison(console, outcome, _best_lru(Scaled(trace, SIZE_SCALE)))
         if stay:
-            console.print(f"\nStill serving on {server.redis}. Ctrl-C stops it.")
+            console.print(
+                f"\nStill serving {server.redis} and {server.http_url}/. Ctrl-C stops it."
+            )
             with suppress(KeyboardInterrupt):
                 server.process.wait()
                 raise server.failure("ebbcache serve ended")

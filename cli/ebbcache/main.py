@@ -9,8 +9,10 @@ from ebb_policy.errors import UserError
 from ebbcache.commands.check_config import check_config
 from ebbcache.commands.demo import demo
 from ebbcache.commands.replay import replay
+from ebbcache.commands.scale import scale
 from ebbcache.commands.serve import serve
 from ebbcache.commands.simulate import simulate
+from ebbcache.commands.status import status
 from ebbcache.commands.trace import trace
 
 app = typer.Typer(
@@ -23,6 +25,8 @@ app = typer.Typer(
 )
 
 app.command("serve")(serve)
+app.command("status")(status)
+app.command("scale")(scale)
 app.command("check-config")(check_config)
 app.command("replay")(replay)
 app.command("demo")(demo)

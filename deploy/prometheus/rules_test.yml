@@ -4,6 +4,7 @@ evaluation_interval: 1m
 
 tests:
   - name: an hour costs the same at any replay speed, and nothing is said while time stands still
+    interval: 1m
     input_series:
       - {series: 'ebbcache_policy_time_seconds_total{job="wall"}', values: 0+60x20}
       - {series: 'ebbcache_cost_total{job="wall"}', values: 0+1x20}
@@ -21,6 +22,7 @@ tests:
           - {labels: '{job="wall"}', value: 60}
 
   - name: a change of active scaler leaves the cost of an hour alone
+    interval: 1m
     input_series:
       - {series: 'ebbcache_policy_time_seconds_total{job="j",instance="a"}', values: 0+60x10 stale}
       - {series: 'ebbcache_cost_total{job="j",instance="a"}', values: 0+1x10 stale}
@@ -33,6 +35,7 @@ tests:
           - {labels: '{job="j"}', value: 60}
 
   - name: a backend that two proxies cannot reach is one alert, and a blip is none
+    interval: 1m
     input_series:
       - {series: 'ebbcache_backend_up{job="j",instance="a",backend="r0"}', values: 1 0 1 0x5}
       - {series: 'ebbcache_backend_up{job="j",instance="b",backend="r0"}', values: 1 1 1 0x5}
@@ -85,6 +88,7 @@ tests:
             exp_annotations: {summary: The cost is an estimated 120% of the fixed cache's.}
 
   - name: a scaler that is late, missing or cannot finish a resize
+    interval: 1m
     input_series:
       - {series: 'ebbcache_decision_overdue_seconds{job="j"}', values: 0x10 60+60x30}
       - {series: 'ebbcache_requests_total{job="j",instance="proxy"}', values: 0+5x40}

@@ -1,0 +1,32 @@
+"""`ebbcache status`: what a running server costs, and why it has the size that it has."""
+
+import json
+from typing import Annotated
+
+import typer
+
+from ebbcache.control_options import Address, CaFile, CertFile, KeyFile
+from ebbcache.options import ConfigFile, Overrides
+
+
+def status(
+    as_json: Annotated[bool, typer.Option("--json", help="Print the status as JSON.")] = False,
+    address: Address = None,
+    ca_file: CaFile = None,
+    cert_file: CertFile = None,
+    key_file: KeyFile = None,
+    config: ConfigFile = None,
+    overrides: Overrides = None,
+) -> None:
+    """Show a running server's cost, estimated savings, instances and scaling decisions."""
+    from ebbcache.config import load_settings
+    from ebbcache.control import Access, call
+    from ebbcache.replay_display import plain_console
+    from ebbcache.status_display import print_status
+
+    access = Access(address, ca_file, cert_file, key_file)
+    described = json.loads(call(load_settings(config, overrides), access, "STATUS"))
+    if as_json:
+        print(json.dumps(described))
+    else:
+        print_status(plain_console(), described)

@@ -1,0 +1,118 @@
+"""How a server's status looks in a terminal."""
+
+from bisect import bisect_right
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
+from typing import Any
+
+from rich.console import Console
+from rich.table import Table
+
+from ebb_policy.units import HOUR_S, format_bytes, format_seconds
+from ebbcache.control import printable
+from ebbcache.replay_display import cost_table, money
+
+MONTH_HOURS = 730
+DECISIONS_SHOWN = 5
+_CHART_COLUMNS = 48
+
+Status = dict[str, Any]
+
+
+def print_status(console: Console, status: Status) -> None:
+    for notice in _notices(status):
+        console.print(printable(notice), style="yellow")
+    figures = Table.grid(padding=(0, 2))
+    figures.add_column(style="bold", no_wrap=True)
+    ramp = "_.:-=+*#" if console.options.ascii_only else "▁▂▃▄▅▆▇█"
+    for name, text in (*_figures(status), *_charts(status["history"], ramp)):
+        figures.add_row(name, printable(text))
+    for table in (figures, _classes(status), _instances(status)):
+        console.print(table)
+    console.print(_decisions(status) if status["decisions"] else "No scaling decision yet.")
+
+
+def _notices(status: Status) -> Iterator[str]:
+    if status["mode"] == "observe":
+        yield "Observing only: decisions and savings are what would have been."
+    if status["pinned_instances"] is not None:
+        yield f"The pool is pinned at {status['pinned_instances']}. `ebbcache scale auto` frees it."
+    if status["last_failure"]:
+        yield f"The last failure to resize: {status['last_failure']}"
+
+
+def _share(part: float, whole: float) -> str:
+    return f"{part / whole:.1%}" if whole > 0 else "-"
+
+
+def _figures(status: Status) -> Iterator[tuple[str, str]]:
+    cost, elapsed_s = status["cost"], status["elapsed_s"]
+    time = format_seconds(elapsed_s) + (" of replayed time" if status["clock"] == "replay" else "")
+    yield "Running", f"{time}, {status['policy']} policy, {status['billing']} billing"
+    parts = f"{money(cost['memory'])} memory, {money(cost['miss'])} misses"
+    yield "Cost so far", f"{money(cost['total'])}: {parts}"
+    if elapsed_s > 0:
+        hourly = cost["total"] / elapsed_s * HOUR_S
+        yield "Projected month", f"{money(hourly * MONTH_HOURS)} at {money(hourly)} an hour"
+    for key, name in (("today", "today's size"), ("best", "the best fixed size")):
+        baseline = status["estimated_baselines"][key]
+        saving, size = baseline["saving"], format_bytes(baseline["bytes"])
+        amount = f"{money(abs(saving))} ({_share(abs(saving), baseline['cost'])})"
+        yield f"Estimated {'loss' if saving < 0 else 'saving'}", f"{amount} against {name}, {size}"
+    pool = f"{status['running_instances']} of {format_bytes(status['instance_memory_bytes'])} each"
+    pool += ", resizing" if status["resizing"] else ""
+    yield "Instances", f"{pool}; {format_bytes(status['virtual_bytes'])} is worth keeping"
+    yield "Hit ratio", _share(status["hits"], status["hits"] + status["misses"])
+    ttl = format_seconds(status["mean_ttl_s"])
+    yield "Mean TTL", f"{ttl}, {status['mean_lambda']:.2f} of break-even"
+
+
+def _charts(history: dict[str, list[float]], ramp: str) -> Iterator[tuple[str, str]]:
+    times_s = history["elapsed_s"]
+    if len(times_s) < 3:
+        return
+    step_s = (times_s[-1] - times_s[0]) / _CHART_COLUMNS
+    columns = [
+        bisect_right(times_s, times_s[0] + (column + 0.5) * step_s) - 1
+        for column in range(_CHART_COLUMNS)
+    ]
+
+    def chart(values: Sequence[float]) -> str:
+        top = max(values) or 1
+        return "".join(ramp[round(max(0, values[at]) / top * (len(ramp) - 1))] for at in columns)
+
+    totals = zip(times_s, history["memory_cost"], history["miss_cost"], strict=True)
+    rates = [(sum(b[1:]) - sum(a[1:])) / (b[0] - a[0]) for a, b in pairwise(totals)]
+    yield "Worth keeping", chart(history["virtual_bytes"])
+    yield "Provisioned", chart(history["instances"])
+    yield "Cost per hour", chart(rates)
+
+
+def _classes(status: Status) -> Table:
+    table = cost_table("Key class", "Hits", "Rent", "Misses", "Total")
+    for one in status["classes"]:
+        costs = (one["memory_cost"], one["miss_cost"], one["memory_cost"] + one["miss_cost"])
+        hits = _share(one["hits"], one["hits"] + one["misses"])
+        table.add_row(printable(one["name"]), hits, *map(money, costs))
+    used = sum(one["memory_cost"] for one in status["classes"])
+    spare = money(max(0, status["cost"]["memory"] - used))
+    table.add_row("Spare memory and overhead", "", spare, "", spare)
+    return table
+
+
+def _instances(status: Status) -> Table:
+    table = cost_table("Instance", "State", "Slots", "Memory")
+    for one in status["instances"]:
+        state, style = ("up", None) if one["up"] else ("down", "red")
+        used = format_bytes(one["used_bytes"])
+        table.add_row(printable(one["name"]), state, str(one["slots"]), used, style=style)
+    return table
+
+
+def _decisions(status: Status) -> Table:
+    table = cost_table("Decided", "Pool")
+    table.add_column("Reason")
+    for plan in reversed(status["decisions"][-DECISIONS_SHOWN:]):
+        age = f"{format_seconds(plan['age_s'])} ago"
+        table.add_row(age, str(plan["instances"]), printable(plan["reason"]))
+    return table

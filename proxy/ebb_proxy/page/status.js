@@ -1,0 +1,152 @@
+// Polls status.json and draws it.
+
+import { drawChart } from "./chart.js";
+import { NONE, bytes, duration, element, money, percent } from "./text.js";
+
+const POLL_MS = 2000, TIMEOUT_MS = 10000, HOUR_S = 3600, MONTH_HOURS = 730;
+const DATE_STYLE = { month: "short", day: "numeric", hour: "2-digit", minute: "2-digit" };
+const byId = (id) => document.getElementById(id);
+
+// Leaves equal content alone, so that a selection lasts and a screen reader does not repeat it.
+function fill(id, children) {
+  const box = byId(id), fresh = box.cloneNode();
+  fresh.append(...children);
+  if (!fresh.isEqualNode(box)) box.replaceChildren(...fresh.childNodes);
+}
+
+function notify(texts) {
+  fill("notices", texts.filter(Boolean).map((text) => element("p", "", text)));
+}
+
+function figure(name, value, note, color = "") {
+  const parts = [["dt", "", name], ["dd", `value ${color}`, value], ["dd", "note", note]];
+  return element("div", "", ...parts.map((part) => element(...part)));
+}
+
+function savingFigure({ saving, cost, bytes: size }, against) {
+  const color = cost > 0 ? (saving < 0 ? "red" : "green") : "";
+  const note = `${money(saving)} against ${against}, ${bytes(size)}`;
+  return figure("Estimated saving", percent(saving / cost), note, color);
+}
+
+function drawFigures(status) {
+  const { cost, estimated_baselines: baselines } = status;
+  const hourly = (cost.total / status.elapsed_s) * HOUR_S;
+  const range = `${status.min_instances} to ${status.max_instances}`;
+  fill("figures", [
+    figure("Cost so far", money(cost.total),
+      `${money(cost.memory)} memory, ${money(cost.miss)}\u00a0misses`),
+    figure("Projected month", money(hourly * MONTH_HOURS), `at the mean of ${money(hourly)} an hour`),
+    savingFigure(baselines.today, "today's size"),
+    savingFigure(baselines.best, "the best fixed size"),
+    figure("Instances", status.running_instances,
+      `of ${bytes(status.instance_memory_bytes)} each; ${status.resizing ? "resizing" : `${range} allowed`}`),
+    figure("Hit ratio", percent(status.hits / (status.hits + status.misses)),
+      `mean TTL ${duration(status.mean_ttl_s)}, λ\u00a0${status.mean_lambda.toFixed(2)}`),
+  ]);
+}
+
+// The history, ending on the same values as the figures above it.
+function withPresent(status) {
+  const { today, best } = status.estimated_baselines;
+  const present = {
+    elapsed_s: status.elapsed_s, instances: status.running_instances,
+    virtual_bytes: status.virtual_bytes, managed_cost: status.estimated_managed_cost,
+    today_cost: today.cost, best_cost: best.cost,
+  };
+  const earlier = status.history.elapsed_s.filter((time) => time < status.elapsed_s).length;
+  return Object.fromEntries(Object.entries(present).map(([name, value]) =>
+    [name, [...status.history[name].slice(0, earlier), value]]));
+}
+
+function drawCharts(status) {
+  const past = withPresent(status), times = past.elapsed_s;
+  const provisioned = past.instances.map((count) => count * status.instance_memory_bytes);
+  drawChart(byId("memory"), times, [
+    { name: "Provisioned", color: "blue", values: provisioned, steps: true, area: true },
+    { name: "Worth keeping", color: "green", values: past.virtual_bytes },
+  ], bytes);
+
+  // Only whole steps, as a rate over the last moment would be noise.
+  const { elapsed_s: steps, memory_cost, miss_cost } = status.history;
+  const perHour = (totals) => totals.slice(1).map((total, at) =>
+    (Math.max(0, total - totals[at]) / (steps[at + 1] - steps[at])) * HOUR_S);
+  const rent = perHour(memory_cost);
+  drawChart(byId("hourly"), steps.slice(1), [
+    { name: "Memory", color: "blue", values: rent, area: true },
+    { name: "Misses", color: "orange", values: perHour(miss_cost), base: rent, area: true },
+  ], money);
+
+  const ours = status.mode === "observe" ? "ebbcache (estimated)" : "ebbcache";
+  drawChart(byId("total"), times, [
+    { name: ours, color: "green", values: past.managed_cost },
+    { name: "Best size", color: "orange", values: past.best_cost },
+    { name: "Today's size", color: "grey", values: past.today_cost, dashed: true },
+  ], money);
+}
+
+const row = (cells, className = "", tag = "td") =>
+  element("tr", className, ...cells.map((cell) => element(tag, "", cell)));
+
+function drawTable(id, headings, rows) {
+  fill(id, [element("thead", "", row(headings, "", "th")), element("tbody", "", ...rows)]);
+}
+
+function drawTables(status) {
+  const decisions = status.decisions.map(({ at_s, age_s, instances, reason }, at, all) => {
+    const before = all[at - 1]?.instances ?? instances;
+    const count = before === instances ? instances : `${before} → ${instances}`;
+    const when = status.clock === "replay"
+      ? duration(Math.max(0, status.elapsed_s - age_s))
+      : new Date(1000 * at_s).toLocaleString([], DATE_STYLE);
+    return row([when, count, reason], before === instances ? "" : "resize");
+  });
+  const none = row([NONE, NONE, "The first decision comes when the first epoch ends."]);
+  drawTable("decisions", ["At", "Pool", "Reason"], decisions.length ? decisions.reverse() : [none]);
+
+  const spare = status.classes.reduce((rest, one) => rest - one.memory_cost, status.cost.memory);
+  drawTable("classes", ["Class", "Hits", "Rent", "Misses", "Total"], [
+    ...status.classes.map(({ name, hits, misses, memory_cost: rent, miss_cost: missed }) =>
+      row([name, percent(hits / (hits + misses)), ...[rent, missed, rent + missed].map(money)])),
+    row(["Spare memory and overhead", "", money(Math.max(0, spare)), "", money(Math.max(0, spare))]),
+  ]);
+  drawTable("instances", ["Name", "State", "Slots", "Memory"], status.instances.map((one) =>
+    row([one.name, one.up ? "up" : "down", one.slots, bytes(one.used_bytes)], one.up ? "" : "red")));
+}
+
+function draw(status) {
+  const time = status.clock === "replay" ? "of replayed time" : "since the start";
+  fill("summary", [
+    `${status.policy} policy · ${status.billing} billing · ${duration(status.elapsed_s)} ${time}`,
+  ]);
+  notify([
+    ...status.instances.map(({ name, up }) => !up && `${name} cannot be reached.`),
+    status.mode === "observe" && "Observing only: decisions and savings are what would have been.",
+    status.pinned_instances !== null &&
+      `The pool is pinned at ${status.pinned_instances}. “ebbcache scale auto” frees it.`,
+    status.last_failure && `The last failure to resize: ${status.last_failure}`,
+  ]);
+  drawFigures(status);
+  drawCharts(status);
+  drawTables(status);
+}
+
+let latest;
+
+async function poll() {
+  try {
+    const response = await fetch("status.json", { signal: AbortSignal.timeout(TIMEOUT_MS) });
+    if (!response.ok) throw new Error(`HTTP ${response.status}`);
+    const status = await response.json();
+    if (status.cost) draw((latest = status));
+    else notify(["This process is not the active scaler, so it has no costs to show."]);
+    document.body.classList.toggle("stale", !status.cost);
+  } catch (error) {
+    notify([`No status from ebbcache (${error.message}). Trying again.`]);
+    document.body.classList.add("stale");
+  }
+  setTimeout(poll, POLL_MS);
+}
+
+addEventListener("resize", () => latest && drawCharts(latest));
+poll();

@@ -1,0 +1,36 @@
+// Figures as text, and text as elements. Nothing on the page is ever parsed as markup.
+
+export const NONE = "–";
+
+const digits = (value) => value.toLocaleString("en-US", { maximumSignificantDigits: 3 });
+
+export function money(amount) {
+  if (!Number.isFinite(amount)) return NONE;
+  const size = Math.abs(amount);
+  const cents = { minimumFractionDigits: 2, maximumFractionDigits: 2 };
+  let text = size >= 1 ? size.toLocaleString("en-US", cents) : digits(size);
+  if (/^0\.\d$/.test(text)) text += "0";
+  return `${amount < 0 ? "−" : ""}$${text}`;
+}
+
+export function percent(share) {
+  return Number.isFinite(share) ? `${(100 * share).toFixed(1).replace("-", "−")}%` : NONE;
+}
+
+export function bytes(size) {
+  const power = Math.min(4, Math.floor(Math.log10(Math.max(1, size / 0.9995)) / 3));
+  return `${digits(size / 1000 ** power)} ${["B", "KB", "MB", "GB", "TB"][power]}`;
+}
+
+export function duration(seconds) {
+  const units = [[3 * 86400, 86400, "d"], [3600, 3600, "h"], [60, 60, "min"]];
+  const [, size, unit] = units.find(([from]) => seconds >= from) ?? [0, 1, "s"];
+  return `${digits(Math.round((10 * seconds) / size) / 10)} ${unit}`;
+}
+
+export function element(tag, className, ...children) {
+  const made = document.createElement(tag);
+  if (className) made.className = className;
+  made.append(...children);
+  return made;
+}

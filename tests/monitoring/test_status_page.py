@@ -1,0 +1,106 @@
+"""The status page in headless Chromium."""
+
+import re
+
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from ebb_replay.generator import generate
+from ebb_replay.live.connection import parse_endpoint
+from ebb_replay.live.run import Options, replay
+from ebbcache.replay_display import plain_console
+from ebbcache.status_display import print_status
+from tests.servers import Proxy, need
+
+HOSTILE = "<img src=x onerror=\"document.title='x'\"></td><script>1</script>[bold]" + "w" * 90
+expect.set_options(timeout=20_000)
+
+
+@pytest.fixture(scope="module")
+def played(tmp_path_factory):
+    proxy = Proxy(tmp_path_factory.mktemp("page"), clock="replay", prices={"miss": 1e-2})
+    trace = generate("web", requests=1000, duration_s=6 * 3600)
+    address = parse_endpoint(f"127.0.0.1:{proxy.port}")
+    replay(trace, address, Options(size_scale=0.01, clock_step_s=600))
+    yield proxy
+    proxy.stop()
+
+
+@pytest.fixture(scope="module")
+def browser():
+    flags = ["--no-proxy-server", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=need("chromium"), args=flags)
+
+
+@pytest.fixture
+def visit(browser):
+    """Opens the page. Any script error, blocked load or outside request fails the test."""
+    context, faults = browser.new_context(), []
+
+    def open_page(proxy, status=None, theme="light", width=1200):
+        origin = f"http://127.0.0.1:{proxy.ports['http']}/"
+        page = context.new_page()
+        page.on("pageerror", lambda error: faults.append(error))
+        page.on("console", lambda line: "Security Policy" in line.text and faults.append(line))
+        page.on("request", lambda sent: sent.url.startswith(origin) or faults.append(sent.url))
+        page.emulate_media(color_scheme=theme)
+        page.set_viewport_size({"width": width, "height": 800})
+        if status:
+            page.route("**/status.json", lambda route: route.fulfill(json=status))
+        page.goto(origin)
+        expect(page.locator("#instances td").first).to_be_visible()
+        assert not re.search("NaN|Infinity|undefined|∞", page.content())
+        return page
+
+    yield open_page
+    context.close()
+    assert not faults
+
+
+def brightness(page, style):
+    color = page.evaluate(f"getComputedStyle(document.body).{style}")
+    return sum(map(int, re.findall(r"\d+", color))) / (3 * 255)
+
+
+@pytest.mark.parametrize(("theme", "width"), [("light", 1200), ("dark", 360)])
+def test_the_page_tells_the_servers_story(visit, played, theme, width):
+    page, status = visit(played, theme=theme, width=width), played.status()
+    expect(page.locator(".value").first).to_have_text(f"${status['cost']['total']:.2f}")
+    expect(page.locator("polyline")).to_have_count(7)
+    reasons = [plan["reason"] for plan in reversed(status["decisions"])]
+    assert reasons and page.locator("#decisions td:last-child").all_inner_texts() == reasons
+    contrast = brightness(page, "backgroundColor") - brightness(page, "color")
+    assert contrast > 0.7 if theme == "light" else contrast < -0.7
+    assert page.evaluate("document.documentElement.scrollWidth") <= width
+
+
+def with_text_everywhere(status, text):
+    status["policy"] = status["last_failure"] = status["decisions"][-1]["reason"] = text
+    status["classes"][0]["name"] = status["instances"][0]["name"] = text
+    return status
+
+
+def test_hostile_text_stays_text(visit, played):
+    page = visit(played, with_text_everywhere(played.status(), HOSTILE), width=360)
+    for part in ("summary", "notices", "decisions", "classes", "instances"):
+        expect(page.locator(f"#{part}")).to_contain_text(HOSTILE)
+    expect(page.locator("body img, body script")).to_have_count(0)
+    assert page.evaluate("document.documentElement.scrollWidth") <= 360
+
+
+def test_hostile_text_stays_text_in_a_terminal(played, capsys):
+    print_status(plain_console(), with_text_everywhere(played.status(), "[red]\x1b[2J"))
+    output = capsys.readouterr().out
+    assert output.count(r"[red]\x1b[2J") == 5
+    assert "\x1b" not in output
+
+
+def test_a_new_server_is_followed_live_until_it_stops(visit, start_proxy):
+    proxy = start_proxy(clock="replay")
+    page = visit(proxy)
+    expect(page.locator("polyline")).to_have_count(0)
+    proxy.wire().pipeline("EBB CLOCK 0", "EBB CLOCK 9000")
+    expect(page.locator("polyline")).to_have_count(7)
+    proxy.stop()
+    expect(page.locator("#notices")).to_contain_text("No status from ebbcache")
