@@ -51,10 +51,10 @@ def run_demo(*, stay: bool, wall_s: float, seed: int) -> None:
         print_pool(console, outcome)
         _print_comparison(console, outcome, _best_lru(Scaled(trace, SIZE_SCALE)))
         if stay:
-            console.print(
-                f"\nStill serving {server.redis} and {server.http_url}/. Ctrl-C stops it."
-            )
             with suppress(KeyboardInterrupt):
+                console.print(
+                    f"\nStill serving {server.redis} and {server.http_url}/. Ctrl-C stops it."
+                )
                 server.process.wait()
                 raise server.failure("ebbcache serve ended")
 
