@@ -63,7 +63,8 @@ class Ledger:
             byte_seconds = instances * span_s * self._instance_bytes
         else:
             stored = cache.stored_byte_seconds - self._stored_byte_seconds
-            byte_seconds = stored * size_factor + unmanaged_bytes * span_s
+            # A correction may be negative, but a total that falls would read as a counter reset.
+            byte_seconds = max(0.0, stored * size_factor + unmanaged_bytes * span_s)
         price = self._prices.per_byte_second
         self._rent += byte_seconds * price
         self._stored_byte_seconds = cache.stored_byte_seconds
