@@ -79,6 +79,8 @@ def test_inline_commands_follow_the_quoting_of_redis_cli():
         (b"*1\r\n$-1\r\n", "invalid bulk length"),
         (b"*1\r\n$+1\r\n", "invalid bulk length"),
         (b"*1\r\n$1001\r\n", "the limit is 1000"),
+        (b"a " * 101 + b"\n", "the limit is 100"),
+        (b"a" * 1001 + b"\n", "the limit is 1000"),
         (b"*1\r\n$1\r\nab\r\n", "CRLF"),
         (b'GET "a\r\n', "unbalanced quotes"),
         (b'GET "a"b\r\n', "unbalanced quotes"),

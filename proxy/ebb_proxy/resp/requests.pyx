@@ -55,6 +55,10 @@ cdef class RequestScanner:
             if line is None:
                 return None
             arguments = split_inline(line)
+            if len(arguments) > self.max_arguments:
+                raise ProtocolError(f"too many arguments (the limit is {self.max_arguments})")
+            if arguments and max(map(len, arguments)) > self.max_value_bytes:
+                raise ProtocolError(f"too long an argument (the limit is {self.max_value_bytes})")
             if arguments:
                 return encode(arguments)
         if not self._scan_arguments():
