@@ -4,7 +4,7 @@ SOURCES := cli replay proxy scaler policy
 C_TYPES := $(shell find $(SOURCES) -name '*.pxd')
 HOT := $(C_TYPES) $(wildcard $(C_TYPES:.pxd=.py)) $(shell find $(SOURCES) -name '*.pyx')
 
-.PHONY: build demo test test-node lint format bench docs clean
+.PHONY: build demo test test-node lint format bench fuzz docs clean
 
 build: .venv/compiled
 
@@ -41,6 +41,10 @@ format: build
 
 bench: build
 	$(BIN)/python -m benchmarks.proxy_cpu $(ARGS)
+
+fuzz: build
+	$(BIN)/pip install --quiet -c constraints.txt atheris
+	$(BIN)/python -m fuzz $(ARGS)
 
 docs: build
 	set -e; for page in $(basename $(notdir $(wildcard tools/*_page.py))); do $(BIN)/python -m tools.$$page; done

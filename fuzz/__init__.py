@@ -1,0 +1,1 @@
+"""Fuzzing of the compiled parsers. See docs/fuzzing.md."""
