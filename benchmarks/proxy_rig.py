@@ -21,6 +21,7 @@ _START_TIMEOUT_S = 20
 _PACKAGE_BY_PROGRAM = {
     "nutcracker": "nutcracker",
     "redis-benchmark": "redis-tools",
+    "redis-cli": "redis-tools",
     "taskset": "util-linux",
 }
 
