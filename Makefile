@@ -11,8 +11,8 @@ build: .venv/compiled
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet -c constraints.txt Cython setuptools
-	$(BIN)/pip install --quiet -c constraints.txt --no-build-isolation -e '.[dev]'
-	touch $@ .venv/compiled
+	COMPILE_LATER=1 $(BIN)/pip install --quiet -c constraints.txt --no-build-isolation -e '.[dev]'
+	touch $@
 
 .venv/compiled: .venv/installed setup.py $(HOT)
 	$(BIN)/python setup.py --quiet build_ext --inplace

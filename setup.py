@@ -13,6 +13,8 @@ PACKAGE_BY_FOLDER = {
     "scaler": "ebb_scaler",
     "policy": "ebb_policy",
 }
+# The Makefile installs first and then compiles in place, which it can do file by file.
+COMPILED_FOLDERS = [] if os.environ.get("COMPILE_LATER") else list(PACKAGE_BY_FOLDER)
 
 
 def hot_modules(folder: str) -> list[Extension]:
@@ -33,7 +35,8 @@ setup(
     packages=[name for folder in PACKAGE_BY_FOLDER for name in find_packages(folder)],
     package_dir={name: f"{folder}/{name}" for folder, name in PACKAGE_BY_FOLDER.items()},
     ext_modules=cythonize(
-        [module for folder in PACKAGE_BY_FOLDER for module in hot_modules(folder)],
+        [module for folder in COMPILED_FOLDERS for module in hot_modules(folder)],
+        cache=os.environ.get("CYTHON_CACHE_DIR", False),
         build_dir="build/cython",
         include_path=list(PACKAGE_BY_FOLDER),
         # Annotations are for mypy; C types come from the .pxd files alone.
