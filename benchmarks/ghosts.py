@@ -1,4 +1,4 @@
-"""Memory per ghost, and the longest step, as the virtual cache grows, is resized and is flushed.
+"""Memory per ghost, and the longest step, as the virtual cache grows, changes and is flushed.
 
 python -m benchmarks.ghosts [KEYS]
 """
@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from ebb_policy.batch import AccessBatch, Op
-from ebb_policy.settings import PolicySettings, Prices
+from ebb_policy.settings import KeyClass, PolicySettings, Prices
 from ebb_policy.slots import SLOT_COUNT
 from ebb_policy.virtual_cache import VirtualCache
 from ebb_replay.chunk import Chunk
@@ -49,7 +49,8 @@ def report(name, steps_s, count):
 
 
 def main(keys):
-    cache = VirtualCache(Prices(), PolicySettings(max_ghosts=keys))
+    settings = PolicySettings(max_ghosts=keys)
+    cache = VirtualCache(Prices(), settings)
     rows = np.arange(BATCH_ROWS)
     report("insert", [read(cache, first + rows) for first in range(0, keys, BATCH_ROWS)], keys)
     print(f"{cache.ghost_bytes / cache.ghosts - KEY_BYTES:.1f} bytes per ghost, plus its key")
@@ -57,6 +58,9 @@ def main(keys):
     report("hit", [read(cache, numbers) for numbers in draws], draws.size)
     cache.set_owners([slot % 2 for slot in range(SLOT_COUNT)])
     report("resize", until_done(cache.rehome, BUDGET), keys)
+    cache.reprice(Prices(), settings, [KeyClass(name="kept", pattern="*7", keep=True)])
+    report("classes", until_done(cache.rehome, BUDGET), keys)
+    report("doubts", [timed_s(cache.doubtful, 100)[0] for _ in range(100)], 100 * 100)
     report("timers", until_done(cache.advance, cache.now_s + 1e9, BUDGET), keys)
     flush = AccessBatch()
     flush.append(cache.now_s, Op.FLUSH_ALL, b"")
