@@ -57,7 +57,7 @@ class Pool:
 
     async def open(self, min_instances: int, max_instances: int) -> list[Instance]:
         """Start to route. Returns the instances that may already hold keys."""
-        layout = self._load()
+        saved = layout = self._load()
         found = await self.roster.find()
         if self._owned:
             for instance in found:
@@ -77,10 +77,30 @@ class Pool:
         await self.roster.start(list(layout.names) or self.target)
         if not layout.owners:
             layout = layout.moved_to(assign_slots(self.target), self.instances.values())
+        if not self._owned:
+            await self._clear_inherited(saved, layout)
         await self._route(layout)
         if layout.sources or sorted(layout.names) != self.target:
             self._work()
         return survivors
+
+    async def _clear_inherited(self, saved: Layout, layout: Layout) -> None:
+        """A server that inherits the slots of an unlisted one may hold old keys in them."""
+        inherited = {
+            slot: old
+            for slot, old in enumerate(saved.owners)
+            if saved.names[old] != layout.names[layout.owners[slot]]
+        }
+        for heir, name in layout.names.items():
+            if name in saved.known:
+                shard = self._path.shards[heir]
+                try:
+                    await clear_gained_slots(shard, replace(layout, sources=inherited), True)
+                except BackendError as error:
+                    raise UserError(
+                        f"{name} must drop its old keys before it takes over from a server that "
+                        f"is no longer listed. Start it, or take it out of pool.addresses ({error})"
+                    ) from None
 
     def resize(self, count: int) -> None:
         self.target = list(range(count))
