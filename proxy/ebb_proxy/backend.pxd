@@ -23,6 +23,7 @@ cdef class Backend:
     cdef int _held_checks
     cdef object _marks_moved
     cdef object _fetching
+    cdef list _fetching_for
 
     @cython.locals(size_bytes=Py_ssize_t)
     cpdef void submit(self, Request request)

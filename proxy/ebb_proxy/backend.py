@@ -13,13 +13,13 @@ from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager
 from typing import TYPE_CHECKING, Any
 
-from ebb_proxy.links import Links, run_id_in
+from ebb_proxy.links import Links
 from ebb_proxy.request import FutureSink, Request, make_request
 from ebb_proxy.resp import wire
 from ebb_proxy.resp.decode import decode
 from ebb_proxy.resp.frame import encode
 from ebb_scaler import headroom
-from ebb_scaler.data_path import BackendError, Key
+from ebb_scaler.data_path import BackendError, Key, parse_info
 from ebb_scaler.provisioners.base import Instance
 
 if TYPE_CHECKING:
@@ -53,6 +53,7 @@ class Backend:
         self._held_checks = 0
         self._marks_moved = asyncio.Event()
         self._fetching: asyncio.Task[None] | None = None
+        self._fetching_for: list[Request] = []
 
     @property
     def instance(self) -> Instance:
@@ -66,8 +67,7 @@ class Backend:
         self.links.cut_off(reason)
 
     async def identify(self) -> str:
-        self.links.run_id = run_id_in(await self.call(b"INFO", b"server"))
-        return self.links.run_id
+        return parse_info(await self.call(b"INFO", b"server")).get("run_id", "")
 
     @property
     def up(self) -> bool:
@@ -104,6 +104,8 @@ class Backend:
     def take_waiting(self) -> list[Request]:
         waiting = list(self._waiting)
         self._waiting.clear()
+        # A fetch that is under way must not vouch for their keys on another instance.
+        self._fetching_for.clear()
         return waiting
 
     @asynccontextmanager
@@ -161,7 +163,9 @@ class Backend:
         return any(map(self.inbound.awaits, request.all_keys()))
 
     async def _fetch_keys(self) -> None:
-        requests = list(itertools.islice(self._waiting, MAX_REQUESTS_PER_FETCH))
+        requests = self._fetching_for = list(
+            itertools.islice(self._waiting, MAX_REQUESTS_PER_FETCH)
+        )
         failures: dict[Key, BackendError] = {}
         keys = [key for request in requests for key in request.all_keys()]
         try:
@@ -177,8 +181,16 @@ class Backend:
             )
             if failed and request in self._waiting:
                 self._waiting.remove(request)
-                request.sink.on_reply(request, wire.error(str(failed[0])))
+                self.links.fail(request, wire.error(str(failed[0])))
         self._fetching = None
+        self._fetching_for = []
+        self.release()
+
+    async def end_inbound(self) -> None:
+        """Every key has arrived."""
+        self.inbound = None
+        if self._fetching is not None:
+            await asyncio.wait([self._fetching])
         self.release()
 
     # The proxy's and the scaler's own commands

@@ -48,6 +48,7 @@ class Fleet:
         # It starts at random, so that a cursor from before a restart is not trusted.
         self.generation = random.randrange(256)
         self.scan_order: list[int] = []
+        self._holders: set[int] = set()
         self._watchdog = asyncio.create_task(self._watch())
 
     @property
@@ -109,7 +110,8 @@ class Fleet:
             self.router.backend_by_slot = backend_by_slot
             self.generation += 1
             giving = set(sources.values())
-            self.scan_order = sorted({*owners, *giving}, key=lambda n: (n not in giving, n))
+            self._holders = {*owners, *giving}
+            self.scan_order = sorted(self._holders, key=lambda n: (n not in giving, n))
             for backend in self.backends:
                 if backend in inbound and backend.inbound is None:
                     backend.inbound = Transfer(backend, {}, self.stats)
@@ -130,10 +132,11 @@ class Fleet:
                 if self.stats.requests != requests:
                     # While clients are active, moves take at most half of the time.
                     await asyncio.sleep(min(time.monotonic() - started_s, LONGEST_REST_S))
-        for transfer in self._transfers():
-            async with transfer.lock:
-                transfer.target.inbound = None
-                transfer.target.release()
+        # A source may be stopped next, so nothing may still be asking it.
+        async with self.layout.change():
+            for transfer in self._transfers():
+                await transfer.target.end_inbound()
+            self._holders = set(self.owners)
 
     async def _move_page(self, source: Backend, db: int, names: list[bytes]) -> None:
         keys_by_transfer: dict[Transfer, list[Key]] = {}
@@ -155,7 +158,7 @@ class Fleet:
     @property
     def serving(self) -> list[Backend]:
         """Those that have, or may still have, keys of ours."""
-        return [self.shards[shard] for shard in sorted(self.scan_order) if shard in self.shards]
+        return [self.shards[shard] for shard in sorted(self._holders) if shard in self.shards]
 
     @asynccontextmanager
     async def keys_still(self) -> AsyncIterator[None]:

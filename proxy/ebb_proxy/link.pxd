@@ -15,10 +15,13 @@ cdef class Link(Writer):
     cdef readonly bytes failure
     cdef readonly set scripts
     cdef public bint patient
+    cdef public bint parked
+    cdef readonly str run_id
     cdef public object on_push
     cdef public object on_closed
     cdef Recorder _recorder
     cdef object _on_fault
+    cdef object _on_open
     cdef object _fail
     cdef object _name
     cdef object _opening

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import re
 import ssl
 from collections.abc import Callable, Sequence
 from typing import cast
@@ -19,6 +20,7 @@ from ebb_scaler.provisioners.base import Endpoint, Instance
 log = logging.getLogger(__name__)
 
 CHECKS_PER_TIMEOUT = 10
+_RUN_ID = re.compile(rb"\nrun_id:(\w+)")
 
 
 def unavailable(instance_name: str, reason: str) -> bytes:
@@ -35,6 +37,7 @@ class Link(Writer):
         db: int,
         protocol: int,
         on_fault: Callable[[str], None],
+        on_open: Callable[["Link"], None],
         fail: Callable[[Request, bytes], None],
     ) -> None:
         """Starts to connect. Requests may be sent at once, and wait for the handshake."""
@@ -42,17 +45,22 @@ class Link(Writer):
         self.db = db
         self.protocol = protocol
         self.client_id: int | None = None
+        # Which server answered, if it will say.
+        self.run_id = ""
         # The error that every request gets once the link has closed.
         self.failure: bytes | None = None
         # The scripts that the server is known to have. A restart ends the link, and so this too.
         self.scripts: set[bytes] = set()
         # Silence is no fault while a blocking command waits.
         self.patient = False
+        # The server has been seen to hold that command.
+        self.parked = False
         # Takes what the server sends unasked, for a subscriber.
         self.on_push: Callable[[bytes], None] | None = None
         self.on_closed: Callable[[], None] | None = None
         self._recorder = recorder
         self._on_fault = on_fault
+        self._on_open = on_open
         self._fail = fail
         self._name = instance.name
         self._socket: asyncio.Transport | None = None
@@ -88,12 +96,15 @@ class Link(Writer):
             self._fault(getattr(error, "strerror", None) or str(error) or type(error).__name__)
             return
         # Requests wait for this: after a failed SELECT they would run in the wrong database.
-        *replies, client_id = [await sink.reply for sink in sinks]
+        *replies, info, client_id = [await sink.reply for sink in sinks]
         for reply in [*replies, client_id]:
             if is_error(reply) and (reply is not client_id or reply.startswith(b"-NOAUTH")):
                 self._fault(f"it refused the handshake ({decode(reply)})")
                 return
         self.client_id = None if is_error(client_id) else decode(client_id)
+        if found := _RUN_ID.search(info):
+            self.run_id = found[1].decode()
+        self._on_open(self)
         self.use(socket)
         self.flush()
 
@@ -225,5 +236,5 @@ def _handshake(endpoint: Endpoint, db: int, protocol: int) -> list[list[bytes]]:
         commands.append([b"HELLO", b"3"])
     if db:
         commands.append([b"SELECT", b"%d" % db])
-    # Last, since some services refuse it and we can do without.
-    return [*commands, [b"CLIENT", b"ID"]]
+    # Last, since some services refuse them and we can do without.
+    return [*commands, [b"INFO", b"server"], [b"CLIENT", b"ID"]]

@@ -12,7 +12,8 @@ cdef class Links:
     cdef Turn _turn
     cdef Recorder _recorder
     cdef readonly bint is_cut_off
-    cdef public str run_id
+    cdef str _run_id
+    cdef long _checks
     cdef object _options
     cdef dict _shared
     cdef set _all

@@ -1,26 +1,30 @@
 """Every connection to one instance, and whether that instance can be reached."""
 
 import asyncio
+import ipaddress
 import logging
 import random
+import re
 import ssl
+import time
+from collections.abc import Callable
 from typing import cast
 
-from ebb_proxy.link import Link, unavailable
+from ebb_proxy.link import CHECKS_PER_TIMEOUT, Link, unavailable
 from ebb_proxy.recorder import Recorder
 from ebb_proxy.request import Request
 from ebb_proxy.resp import wire
-from ebb_proxy.resp.decode import decode
 from ebb_proxy.resp.replies import is_error
 from ebb_proxy.settings import Limits
 from ebb_proxy.writer import Turn
-from ebb_scaler.data_path import parse_info
 from ebb_scaler.provisioners.base import Instance
 
 log = logging.getLogger(__name__)
 
 FIRST_RETRY_S = 0.02
 LONGEST_RETRY_S = 1.0
+_PARKING_RETRY_S = 0.001
+_BLOCKED_CLIENT = re.compile(rb"\nid=(\d+) [^\n]* flags=\w*b")
 
 
 class LinkOptions:
@@ -43,7 +47,8 @@ class Links:
         # While the instance is down, the error that requests get at once.
         self.outage: bytes | None = None
         self.is_cut_off = False
-        self.run_id = ""
+        self._run_id = ""
+        self._checks = 0
         self._turn = turn
         self._recorder = recorder
         self._options = options
@@ -54,7 +59,7 @@ class Links:
 
     def send(self, request: Request) -> None:
         if self.outage is not None:
-            self._fail(request, self.outage)
+            self.fail(request, self.outage)
         elif request.link is None:
             self.shared(request.db, request.protocol).send(request)
         else:
@@ -71,18 +76,56 @@ class Links:
 
     def open(self, db: int, protocol: int) -> Link:
         """A link for one client alone. The caller closes it."""
+        return self._open(db, protocol, self._go_down)
+
+    def _open(self, db: int, protocol: int, on_fault: Callable[[str], None]) -> Link:
         tls = self._options.tls if self.instance.endpoint.tls else None
         link = Link(
-            self._turn, self._recorder, self.instance, tls, db, protocol, self._go_down, self._fail
+            self._turn,
+            self._recorder,
+            self.instance,
+            tls,
+            db,
+            protocol,
+            on_fault,
+            self._on_open,
+            self.fail,
         )
         self._all.add(link)
         return link
 
+    def _on_open(self, newest: Link) -> None:
+        """All links must lead to one server, or a key would have two values."""
+        if newest.run_id and newest.run_id != self._run_id:
+            self._run_id = newest.run_id
+            for link in list(self._all):
+                if link.run_id and link.run_id != newest.run_id:
+                    link.close("its name now leads to another server")
+
     async def drain(self) -> None:
-        """Wait until all that was sent so far has been answered."""
+        """Wait until all that was sent so far has been answered, or is blocked on the server."""
         barriers = [link.ask([b"PING"]) for link in self._all if link.busy and not link.patient]
         for barrier in barriers:
             await barrier
+        deadline_s = time.monotonic() + self._options.timeout_s
+        while under_way := [k for k in self._all if k.busy and k.patient and not k.parked]:
+            if time.monotonic() > deadline_s:
+                self._go_down("it did not answer in time")
+                return
+            await self._see_if_parked(under_way)
+
+    async def _see_if_parked(self, links: list[Link]) -> None:
+        """A blocking command that has yet to arrive could pop a key in the middle of a pause."""
+        connected = [link for link in links if link.transport is not None]
+        ids = [b"%d" % (link.client_id or 0) for link in connected]
+        if connected:
+            reply = await self.shared(0, 2).ask([b"CLIENT", b"LIST", b"ID", *ids])
+            blocked = set(_BLOCKED_CLIENT.findall(reply))
+            for link, client_id in zip(connected, ids, strict=True):
+                # If the server will not say, the round trip has to do.
+                link.parked = client_id in blocked or is_error(reply) or not link.client_id
+        if any(link.busy and not link.parked for link in links):
+            await asyncio.sleep(_PARKING_RETRY_S)
 
     def forget_scripts(self) -> None:
         for link in self._all:
@@ -92,6 +135,15 @@ class Links:
         self._all = {link for link in self._all if link.failure is None}
         for link in list(self._all):
             link.check()
+        self._checks += 1
+        due = self._checks % CHECKS_PER_TIMEOUT == 0
+        if due and self.outage is None and _is_name(self.instance.endpoint.host):
+            self._look_up_name()
+
+    def _look_up_name(self) -> None:
+        """After a failover the old server may run on. A look-up that fails changes nothing."""
+        link = self._open(0, 2, lambda reason: None)
+        link.ask([b"PING"]).add_done_callback(lambda _: link.close())
 
     def use(self, instance: Instance) -> None:
         """New connections go to this instance, with its credentials."""
@@ -111,7 +163,7 @@ class Links:
         for link in list(self._all):
             link.close(reason)
 
-    def _fail(self, request: Request, error: bytes) -> None:
+    def fail(self, request: Request, error: bytes) -> None:
         name = request.command.name if request.command is not None else b""
         if self._options.reads_miss and (name == b"mget" or name == b"get"):
             miss = wire.nil(request.protocol)
@@ -122,18 +174,18 @@ class Links:
         if self.outage is not None:
             return
         log.warning("Instance %s is unavailable: %s", self.instance.name, reason)
-        abandoned = [link.client_id for link in self._all if link.busy and link.client_id]
+        abandoned = [link for link in self._all if link.busy and link.client_id]
         self._close(reason)
         self._probing = asyncio.create_task(self._probe(abandoned))
 
-    async def _probe(self, abandoned_ids: list[int]) -> None:
+    async def _probe(self, abandoned: list[Link]) -> None:
         """Each try is a new connection, and so a new look-up of the name."""
         wait_s = FIRST_RETRY_S
         while True:
             link = self.open(0, 2)
             try:
                 if not is_error(await link.ask([b"PING"])):
-                    await self._end_connections(link, abandoned_ids)
+                    await self._end_connections(link, abandoned)
                     if link.failure is None:
                         break
             finally:
@@ -143,14 +195,17 @@ class Links:
         log.info("Instance %s is back", self.instance.name)
         self.outage = None
 
-    async def _end_connections(self, link: Link, client_ids: list[int]) -> None:
+    async def _end_connections(self, link: Link, abandoned: list[Link]) -> None:
         """A thawed server still runs what our old sockets hold, perhaps after a newer write."""
-        info = decode(await link.ask([b"INFO", b"server"]))
-        # After a restart the same IDs belong to other people's connections.
-        if isinstance(info, bytes) and run_id_in(info) == self.run_id:
-            for client_id in client_ids:
-                await link.ask([b"CLIENT", b"KILL", b"ID", b"%d" % client_id])
+        for old in abandoned:
+            # After a restart the same IDs belong to other people's connections.
+            if old.run_id and old.run_id == link.run_id:
+                await link.ask([b"CLIENT", b"KILL", b"ID", b"%d" % (old.client_id or 0)])
 
 
-def run_id_in(info: bytes) -> str:
-    return parse_info(info).get("run_id", "")
+def _is_name(host: str) -> bool:
+    try:
+        ipaddress.ip_address(host)
+    except ValueError:
+        return bool(host)
+    return False

@@ -11,6 +11,7 @@ from typing import Any
 
 from ebb_policy.slots import key_slot
 from ebb_proxy.backend import Backend
+from ebb_proxy.rebuild import rebuild
 from ebb_proxy.stats import Stats
 from ebb_scaler.data_path import BackendError, Key
 
@@ -98,14 +99,7 @@ class Transfer:
             if isinstance(reply, BackendError) and not str(reply).startswith(("BUSYKEY", "OOM")):
                 if "payload version" not in str(reply):
                     raise reply
-                await self._copy_string(source, db, name=restore[1], expiry=restore[2])
-
-    async def _copy_string(self, source: Backend, db: int, name: bytes, expiry: bytes) -> None:
-        """For servers that cannot read each other's DUMP format."""
-        value = await source.call(b"GET", name, db=db)
-        if value is not None:
-            ttl = (b"PXAT", expiry) if expiry != b"0" else ()
-            await self.target.call(b"SET", name, value, b"NX", *ttl, db=db)
+                await rebuild(source, self.target, db, restore[1], int(restore[2]))
 
 
 def _checked(reply: Any) -> Any:

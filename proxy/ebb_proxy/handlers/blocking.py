@@ -72,6 +72,7 @@ async def _block(client: RedisClient, frame: Frame, command: Command) -> bytes:
             request = make_request(frame, command, client.db, client.protocol, waiter.sink)
             request.key_indexes = indexes
             link.patient = True
+            link.parked = False
             request.link = link
             request.keys_arrived = True
             # Through the gate, or it could pop a watched key between a check and its commit.

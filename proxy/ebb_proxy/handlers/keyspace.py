@@ -70,7 +70,8 @@ def scan(client: RedisClient, frame: Frame) -> Plan:
     current = 1 + fleet.generation % (_GENERATIONS - 1)
     if generation != current:
         inner = position = 0
-    places = [at for at, shard in enumerate(fleet.scan_order) if shard in fleet.shards]
+    serving = {backend.shard for backend in fleet.serving}
+    places = [at for at, shard in enumerate(fleet.scan_order) if shard in serving]
     later = [at for at in places if at >= position] or places[-1:]
     if later[0] != position:
         inner = 0

@@ -17,6 +17,7 @@ from ebb_proxy.handlers.plan import (
     refusal,
 )
 from ebb_proxy.redis_client import RedisClient
+from ebb_proxy.resp.decode import pairs
 from ebb_proxy.resp.frame import Frame
 from ebb_proxy.resp.replies import is_error
 from ebb_scaler.data_path import BackendError
@@ -78,9 +79,10 @@ class Scripts(FleetObserver):
         serving = [self._fleet.shards.get(shard) for shard in sorted(set(self._fleet.owners))]
         peer = next((b for b in serving if b is not None and b is not backend and b.up), None)
         if peer is not None:
-            listed, payload = await peer.call_many([(b"FUNCTION", b"LIST"), (b"FUNCTION", b"DUMP")])
-            if listed and not isinstance(payload, BackendError):
-                await backend.call(b"FUNCTION", b"RESTORE", payload, b"REPLACE")
+            # As source code, which unlike a dump every make of server can read.
+            [listed] = await peer.call_many([(b"FUNCTION", b"LIST", b"WITHCODE")])
+            for library in [] if isinstance(listed, BackendError) else map(pairs, listed):
+                await backend.call(b"FUNCTION", b"LOAD", b"REPLACE", library[b"library_code"])
 
 
 def evaluate(client: RedisClient, frame: Frame, command: Command) -> Outcome:
@@ -129,9 +131,16 @@ def script(client: RedisClient, frame: Frame) -> Plan:
 
 def function(client: RedisClient, frame: Frame) -> Plan:
     # One that is about to get slots has had its copy already, so it must hear of changes too.
-    attached = [b for b in client.front.fleet.backends if b.up or b in client.front.fleet.serving]
-    changes = frame.argument(1).lower() in (b"load", b"delete", b"flush", b"restore")
-    return Plan(dict.fromkeys(attached, frame) if changes else anywhere(client, frame))
+    fleet = client.front.fleet
+    attached = [b for b in fleet.backends if b.up or b in fleet.serving]
+
+    def merge(replies: list[bytes]) -> bytes:
+        answers = zip(attached, replies, strict=True)
+        return first_reply([reply for backend, reply in answers if backend in fleet.backends])
+
+    if frame.argument(1).lower() in (b"load", b"delete", b"flush", b"restore"):
+        return Plan(dict.fromkeys(attached, frame), merge)
+    return Plan(anywhere(client, frame))
 
 
 def script_or_function(client: RedisClient, frame: Frame, command: Command) -> Outcome:
