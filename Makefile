@@ -4,7 +4,7 @@ SOURCES := cli replay proxy scaler policy
 C_TYPES := $(shell find $(SOURCES) -name '*.pxd')
 HOT := $(C_TYPES) $(wildcard $(C_TYPES:.pxd=.py)) $(shell find $(SOURCES) -name '*.pyx')
 
-.PHONY: build demo test test-node lint format bench fuzz docs clean
+.PHONY: build demo test test-node soak lint format bench fuzz docs clean
 
 build: .venv/compiled
 
@@ -27,6 +27,9 @@ test: lint
 test-node: build
 	cd tests/clients/node && npm install --no-package-lock --no-audit --no-fund --ignore-scripts
 	$(BIN)/pytest tests/clients/node/run_clients.py $(ARGS)
+
+soak: build
+	$(BIN)/pytest -s tests/faults/soak.py $(ARGS)
 
 lint: build
 	$(BIN)/ruff check .
