@@ -1,9 +1,10 @@
 """The bill, and the estimates that it is set beside."""
 
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, fields
 from typing import Any
 
-from ebb_policy.settings import Prices
+from ebb_policy.settings import KeyClass, Prices
 from ebb_policy.shadow import ShadowLru
 from ebb_policy.virtual_cache import VirtualCache
 from ebb_scaler.gauge import Gauge
@@ -59,7 +60,8 @@ class Accounts:
         self._managed = Ledger(prices, instance_bytes) if self._observing else self._paid
         self.shadow = shadow
 
-    def reprice(self, prices: Prices) -> None:
+    def reprice(self, prices: Prices, classes: Sequence[KeyClass], today_bytes: int) -> None:
+        self.shadow.reprice(prices, classes, today_bytes, self._paid.elapsed_s)
         for ledger in {self._paid, self._managed}:
             ledger.reprice(prices)
 

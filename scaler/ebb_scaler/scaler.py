@@ -153,8 +153,7 @@ class Scaler:
         self.settle_bill()
         self.setup = setup
         self.cache.reprice(setup.prices, setup.policy, setup.classes)
-        self.accounts.shadow.reprice(setup.prices, setup.classes, self._today_bytes)
-        self.accounts.reprice(setup.prices)
+        self.accounts.reprice(setup.prices, setup.classes, self._today_bytes)
         self._planner.reconfigure(self._pool_settings, setup.scaler)
         self._upkeep.replace_after_s = setup.pool.replace_after
         count = len(self.pool.target)
