@@ -8,9 +8,10 @@ from ebb_policy.settings import Prices
 from ebb_policy.units import HOUR_S, format_bytes
 from ebb_proxy.settings import ListenSettings, parse_address
 from ebb_replay.generator import DAY_S, generate
-from ebb_replay.live.run import Options, Outcome, Scaled, replay
+from ebb_replay.live.run import Options, Outcome, replay
 from ebb_replay.settings import SimulatorSettings
 from ebb_replay.simulator import Result, Setup, simulate
+from ebb_replay.traces.scaled import Scaled
 from ebbcache.child_server import child_server
 from ebbcache.replay_display import cost_table, money, plain_console, print_pool, watch
 

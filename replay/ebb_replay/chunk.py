@@ -16,16 +16,27 @@ class Chunk:
     at_s: NDArray[np.float64]
     keys: pa.BinaryArray
     size_bytes: NDArray[np.int64]
+    ops: NDArray[np.uint8] | None = None
+    """Op.READ, Op.WRITE or Op.DELETE. None means that every row is a read."""
+    ttl_s: NDArray[np.float32] | None = None
+    """The application's TTL for what a write, or the fill of a read, stores. Zero is no TTL."""
 
     def __len__(self) -> int:
         return len(self.at_s)
 
     def slice(self, start: int, stop: int) -> "Chunk":
-        return Chunk(self.at_s[start:stop], self.keys[start:stop], self.size_bytes[start:stop])
+        return Chunk(
+            self.at_s[start:stop],
+            self.keys[start:stop],
+            self.size_bytes[start:stop],
+            None if self.ops is None else self.ops[start:stop],
+            None if self.ttl_s is None else self.ttl_s[start:stop],
+        )
 
     def append_to(self, batch: AccessBatch) -> None:
         if not len(self):
             return
         _, offsets, data = self.keys.buffers()
         key_offsets = np.frombuffer(offsets, np.int32)[self.keys.offset :]
-        batch.extend(self.at_s, key_offsets, np.frombuffer(data, np.uint8), self.size_bytes)
+        key_data = np.frombuffer(data, np.uint8)
+        batch.extend(self.at_s, key_offsets, key_data, self.size_bytes, self.ops, self.ttl_s)

@@ -4,7 +4,6 @@ import json
 import math
 from collections.abc import Sequence
 from dataclasses import asdict
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -12,13 +11,16 @@ import typer
 from ebb_policy.units import format_bytes, format_seconds, parse_bytes
 from ebbcache.config import load_settings
 from ebbcache.options import ConfigFile, Overrides
+from ebbcache.trace_input import reads_trace
 
 if TYPE_CHECKING:
     from ebb_replay.simulator import Result
+    from ebb_replay.traces import Trace
 
 
+@reads_trace
 def simulate(
-    trace: Annotated[Path, typer.Argument(metavar="TRACE", help="A trace file.")],
+    trace: "Trace",
     policies: Annotated[
         list[str] | None,
         typer.Option(
@@ -38,9 +40,8 @@ def simulate(
     overrides: Overrides = None,
 ) -> None:
     """Work out what policies would have cost on a trace."""
-    from ebb_replay.live.run import Scaled
     from ebb_replay.simulator import Setup, compare
-    from ebb_replay.traces import open_trace
+    from ebb_replay.traces.scaled import Scaled
 
     capacity_bytes = _parse_capacity(capacity)
     if not 0 < size_scale < math.inf:
@@ -54,7 +55,7 @@ def simulate(
         settings.scaler,
         settings.simulator,
     )
-    chunks = open_trace(trace) if size_scale == 1 else Scaled(open_trace(trace), size_scale)
+    chunks = trace if size_scale == 1 else Scaled(trace, size_scale)
     names = policies or [settings.policy.name, "lru", "ttl-opt"]
     results = compare(chunks, names, setup, capacity_bytes)
     if as_json:

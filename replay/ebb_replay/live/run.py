@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,6 +15,7 @@ from ebb_replay.chunk import Chunk
 from ebb_replay.live.cache_aside import CacheAside
 from ebb_replay.live.connection import MAX_VALUE_BYTES, Endpoint, RedisConnection, ReplayError
 from ebb_replay.live.servers import Reading, Server, identify
+from ebb_replay.traces.scaled import Scaled
 
 SAMPLES = 480
 
@@ -81,21 +82,6 @@ class Outcome:
     ghost_cost: float
     total_cost: float
     pool: list[Sample]
-
-
-@dataclass(frozen=True)
-class Scaled:
-    """A trace with its sizes multiplied. An object of any size keeps at least one byte."""
-
-    trace: Iterable[Chunk]
-    size_scale: float
-
-    def __iter__(self) -> Iterator[Chunk]:
-        for chunk in self.trace:
-            sizes = np.clip(
-                np.rint(chunk.size_bytes * self.size_scale), chunk.size_bytes > 0, 2**62
-            )
-            yield replace(chunk, size_bytes=sizes.astype(np.int64))
 
 
 def replay(

@@ -48,7 +48,23 @@ class _TraceFile:
             raise TraceError(f"{self.path}: the trace holds no requests")
 
 
-def open_trace(path: Path) -> Iterable[Chunk]:
+@dataclass(frozen=True)
+class Trace:
+    """Each pass streams the files again."""
+
+    name: str
+    files: list[Iterable[Chunk]]
+
+    def __iter__(self) -> Iterator[Chunk]:
+        for file in self.files:
+            yield from file
+
+
+def open_trace(*paths: Path) -> Trace:
+    return Trace(", ".join(path.name for path in paths), [_open_file(path) for path in paths])
+
+
+def _open_file(path: Path) -> Iterable[Chunk]:
     """Detect the file's format. Each pass over the result streams the file again."""
     head = next(read_blocks(path), b"")[:_HEAD_BYTES]
     for candidate in FORMATS.values():
