@@ -15,10 +15,7 @@ from tests.wire import command
 
 A, B = key_on(0, 2), key_on(1, 2)
 OK = b"+OK\r\n"
-SPIN = (
-    "local function now() local t = redis.call('TIME') return t[1] + t[2] / 1e6 end "
-    "local stop = now() + ARGV[1] while now() < stop do end return 'spun'"
-)
+SPIN = "local stop = os.clock() + ARGV[1] while os.clock() < stop do end return 'spun'"
 
 
 def once_served(wire, *words):
