@@ -14,7 +14,7 @@ from contextlib import asynccontextmanager
 from typing import TYPE_CHECKING, Any
 
 from ebb_proxy.links import Links
-from ebb_proxy.request import FutureSink, Request, make_request
+from ebb_proxy.request import FutureSink, ListSink, Request, make_request
 from ebb_proxy.resp import wire
 from ebb_proxy.resp.decode import decode
 from ebb_proxy.resp.frame import encode
@@ -204,8 +204,12 @@ class Backend:
         return sink.reply
 
     async def call_many(self, commands: Sequence[Sequence[bytes]], db: int = 0) -> list[Any]:
-        replies = [self.ask(command, db) for command in commands]
-        return [decode(await reply) for reply in replies]
+        if not commands:
+            return []
+        sink = ListSink(len(commands))
+        for command in commands:
+            self.links.send(make_request(encode(list(command)), None, db, 2, sink))
+        return list(map(decode, await sink.replies))
 
     async def call(self, *command: bytes, db: int = 0) -> Any:
         reply = decode(await self.ask(command, db))

@@ -16,7 +16,7 @@ from ebb_proxy.router import Router
 from ebb_proxy.stats import Stats
 from ebb_proxy.transfer import Transfer
 from ebb_proxy.writer import Turn
-from ebb_scaler.data_path import BackendError, Key, scan_keys
+from ebb_scaler.data_path import Key, scan_keys
 from ebb_scaler.provisioners.base import Instance
 
 LONGEST_REST_S = 0.05
@@ -145,8 +145,7 @@ class Fleet:
             if transfer is not None and transfer.source_of((db, name)) is source:
                 keys_by_transfer.setdefault(transfer, []).append((db, name))
         for transfer, keys in keys_by_transfer.items():
-            for error in (await transfer.fetch(keys, in_demand=False)).values():
-                raise BackendError(str(error))
+            await transfer.fetch_or_raise(keys)
 
     def _transfers(self) -> list[Transfer]:
         return [backend.inbound for backend in self.backends if backend.inbound is not None]

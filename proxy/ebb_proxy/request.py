@@ -7,6 +7,12 @@ from ebb_proxy.commands.keys import target_database
 from ebb_proxy.resp.frame import Frame
 from ebb_scaler.data_path import Key
 
+SAME_TAG = -1
+"""As the database of a key: every key with its hash tag, in any database."""
+_REACH_UNDECLARED_KEYS = frozenset(
+    (b"eval", b"eval_ro", b"evalsha", b"evalsha_ro", b"fcall", b"fcall_ro", b"sort", b"sort_ro")
+)
+
 
 class Sink:
     def on_reply(self, request: "Request", reply: bytes) -> None:
@@ -59,7 +65,10 @@ def make_request(
 
 def keys_of(frame: Frame, key_indexes: list[int], db: int) -> list[Key]:
     databases = {db, target_database(frame, db)} if key_indexes else ()
-    return [(number, frame.argument(index)) for number in databases for index in key_indexes]
+    keys = [(number, frame.argument(index)) for number in databases for index in key_indexes]
+    if keys and b"{" in keys[0][1] and frame.argument(0).lower() in _REACH_UNDECLARED_KEYS:
+        keys.append((SAME_TAG, keys[0][1]))
+    return keys
 
 
 class FutureSink(Sink):
@@ -71,3 +80,17 @@ class FutureSink(Sink):
     def on_reply(self, request: Request, reply: bytes) -> None:
         if not self.reply.done():
             self.reply.set_result(reply)
+
+
+class ListSink(Sink):
+    """Awaits the replies to many requests on one link, with no future for each."""
+
+    def __init__(self, count: int) -> None:
+        self.replies: asyncio.Future[list[bytes]] = asyncio.get_running_loop().create_future()
+        self._count = count
+        self._so_far: list[bytes] = []
+
+    def on_reply(self, request: Request, reply: bytes) -> None:
+        self._so_far.append(reply)
+        if len(self._so_far) == self._count and not self.replies.done():
+            self.replies.set_result(self._so_far)

@@ -12,14 +12,17 @@ from typing import Any
 from ebb_policy.slots import key_slot
 from ebb_proxy.backend import Backend
 from ebb_proxy.rebuild import rebuild
+from ebb_proxy.request import SAME_TAG
 from ebb_proxy.stats import Stats
-from ebb_scaler.data_path import BackendError, Key
+from ebb_scaler.data_path import BackendError, Key, scan_keys
 
 MAX_BATCH_KEYS = 128
 MAX_BATCH_BYTES = 256_000
 # Keys known to have arrived skip a round trip. Forgetting one costs only that trip.
 MAX_REMEMBERED_KEYS = 50_000
 MAX_REMEMBERED_KEY_BYTES = 256
+# Tagged keys beyond this are moved as they are found, not listed.
+MAX_LISTED_KEYS = 200_000
 
 
 class Transfer:
@@ -30,6 +33,7 @@ class Transfer:
         self.lock = asyncio.Lock()
         self._stats = stats
         self._arrived: set[Key] = set()
+        self._tagged: dict[Backend, dict[int, list[Key]]] = {}
 
     def source_of(self, key: Key) -> Backend | None:
         return self.source_by_slot.get(key_slot(key[1]))
@@ -40,12 +44,20 @@ class Transfer:
     async def fetch(self, keys: Iterable[Key], in_demand: bool) -> dict[Key, BackendError]:
         """Move these keys if they have not moved yet. Returns those that failed, and why."""
         groups: dict[tuple[Backend, int], list[bytes]] = {}
+        failures: dict[Key, BackendError] = {}
         for key in dict.fromkeys(keys):
             source = self.source_of(key)
-            if source is not None and key not in self._arrived:
+            if source is None or key in self._arrived:
+                continue
+            if key[0] != SAME_TAG:
                 groups.setdefault((source, key[0]), []).append(key[1])
+                continue
+            try:
+                await self._fetch_tagged(source, key_slot(key[1]))
+                self._remember(SAME_TAG, [key[1]])
+            except BackendError as error:
+                failures[key] = error
 
-        failures: dict[Key, BackendError] = {}
         for (source, db), all_names in groups.items():
             for start in range(0, len(all_names), MAX_BATCH_KEYS):
                 names = all_names[start : start + MAX_BATCH_KEYS]
@@ -58,6 +70,26 @@ class Transfer:
                     if in_demand:
                         self._remember(db, names)
         return failures
+
+    async def _fetch_tagged(self, source: Backend, slot: int) -> None:
+        """A script may use any key with its hash tag. One pass lists them, for every slot."""
+        if source not in self._tagged:
+            by_slot: dict[int, list[Key]] = {}
+            room = MAX_LISTED_KEYS
+            async for db, names in scan_keys(source, pattern=b"*{*}*"):
+                keys = [(db, name) for name in names if self.source_of((db, name)) is source]
+                if (room := room - len(keys)) < 0:
+                    await self.fetch_or_raise(keys)
+                    continue
+                for key in keys:
+                    by_slot.setdefault(key_slot(key[1]), []).append(key)
+            self._tagged[source] = by_slot
+        await self.fetch_or_raise(self._tagged[source].get(slot, []))
+        self._tagged[source].pop(slot, None)
+
+    async def fetch_or_raise(self, keys: list[Key]) -> None:
+        for error in (await self.fetch(keys, in_demand=False)).values():
+            raise BackendError(str(error))
 
     def _remember(self, db: int, names: list[bytes]) -> None:
         if len(self._arrived) > MAX_REMEMBERED_KEYS:

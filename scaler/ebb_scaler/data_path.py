@@ -98,13 +98,15 @@ def parse_info(text: bytes) -> dict[str, str]:
     return {name: value for name, colon, value in (line.partition(":") for line in lines) if colon}
 
 
-async def scan_keys(shard: Shard) -> AsyncIterator[tuple[int, list[bytes]]]:
+async def scan_keys(shard: Shard, pattern: bytes = b"*") -> AsyncIterator[tuple[int, list[bytes]]]:
     """Every key of an instance, as a database number and a page of its keys."""
     keyspace = parse_info(await shard.call(b"INFO", b"keyspace"))
     for db in [int(name[2:]) for name in keyspace if name.startswith("db")]:
         cursor = b"0"
         while True:
-            cursor, names = await shard.call(b"SCAN", cursor, b"COUNT", b"256", db=db)
+            cursor, names = await shard.call(
+                b"SCAN", cursor, b"MATCH", pattern, b"COUNT", b"256", db=db
+            )
             yield db, names
             if cursor == b"0":
                 break

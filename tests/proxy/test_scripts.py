@@ -58,3 +58,18 @@ def test_a_runaway_script_can_be_killed(proxy):
     wait_until(lambda: killer.call("SCRIPT", "KILL") == b"+OK\r\n")
     assert b"killed" in runner.read()
     instance.config_set("busy-reply-threshold", 5000)
+
+
+def test_a_script_finds_its_undeclared_keys_in_mid_resize(start_proxy):
+    proxy = start_proxy()
+    client = proxy.client()
+    client.mset({f"filler{number}": 1 for number in range(20_000)})
+    tags = [f"{{queue{number}}}" for number in range(40)]
+    client.mset({f"{tag}:hidden": 7 for tag in tags})
+    pipeline = client.pipeline(transaction=False)
+    for tag in tags:
+        pipeline.eval("return redis.call('INCR', KEYS[1] .. ':hidden')", 1, tag)
+    client.execute_command("EBB", "SCALE", 2)
+    while not proxy.status()["resizes"] or not proxy.status()["instances"][1]["slots"]:
+        pass
+    assert pipeline.execute() == [8] * len(tags)

@@ -9,6 +9,8 @@ from ebb_scaler.data_path import BackendError
 def decode(reply: bytes) -> Any:
     """Bytes, an int, None or a list. An error is returned as a BackendError, not raised."""
     kind = reply[:1]
+    if kind == b":":
+        return int(reply[1:-2])
     if is_error(reply):
         return BackendError(reply[1:-2].decode(errors="replace"))
     if kind == b"_" or reply.startswith((b"$-", b"*-")):
@@ -17,8 +19,6 @@ def decode(reply: bytes) -> Any:
         return reply[-2 - string_length(reply) : -2]
     if kind == b"=":
         return reply[reply.index(b"\n") + len(b"\ntxt:") : -2]
-    if kind == b":":
-        return int(reply[1:-2])
     if kind in b"*~>%":
         return [decode(element) for element in elements(reply)]
     return reply[1:-2]
