@@ -2,17 +2,31 @@
 
 import difflib
 from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 from ebb_policy.fixed.registry import FIXED_POLICIES
 from ebb_policy.policies import POLICIES
 from ebb_replay.bounds.registry import BOUNDS
 from ebb_replay.chunk import Chunk
-from ebb_replay.simulation.capacity import best_fixed
+from ebb_replay.simulation.capacity import best_capacity
 from ebb_replay.simulation.elastic import PoolRun, UsageRun
 from ebb_replay.simulation.fixed import FixedRun
-from ebb_replay.simulation.run import Result, Run, Setup, SimulationError, play
+from ebb_replay.simulation.parallel import map_on_cores
+from ebb_replay.simulation.play import play
+from ebb_replay.simulation.run import Point, Result, Run, Setup, SimulationError
 
-__all__ = ["Result", "Setup", "SimulationError", "compare", "policy_names", "simulate"]
+__all__ = [
+    "Job",
+    "Point",
+    "Result",
+    "Setup",
+    "SimulationError",
+    "compare",
+    "lru_curve",
+    "policy_names",
+    "simulate",
+    "sweep",
+]
 
 # The search for a capacity reads the trace several times. A trace this small is parsed only once.
 _MAX_HELD_BYTES = 256 * 2**20
@@ -22,11 +36,24 @@ def policy_names() -> list[str]:
     return [*POLICIES, *FIXED_POLICIES, *BOUNDS]
 
 
+class Job(NamedTuple):
+    """The arguments of one `simulate`."""
+
+    policy: str
+    setup: Setup
+    capacity_bytes: int | None = None
+    series: bool = False
+
+
 def simulate(
-    trace: Iterable[Chunk], policy: str, setup: Setup, capacity_bytes: int | None = None
+    trace: Iterable[Chunk],
+    policy: str,
+    setup: Setup,
+    capacity_bytes: int | None = None,
+    series: bool = False,
 ) -> Result:
     """`capacity_bytes` is the size of a fixed-size policy. None finds its best."""
-    return compare(trace, [policy], setup, capacity_bytes)[0]
+    return compare(trace, [policy], setup, capacity_bytes, series)[0]
 
 
 def compare(
@@ -34,15 +61,35 @@ def compare(
     policies: Sequence[str],
     setup: Setup,
     capacity_bytes: int | None = None,
+    series: bool = False,
 ) -> list[Result]:
     """As `simulate` for each policy, in their order, sharing one pass over the trace."""
     runs = {policy: _make_run(policy, setup, capacity_bytes) for policy in policies}
-    direct = {policy: run for policy, run in runs.items() if run is not None}
-    if len(direct) < len(runs):
+    if None in runs.values():
         trace = _HeldTrace(trace)
-    results = dict(zip(direct, play(trace, [*direct.values()]), strict=True)) if direct else {}
-    results |= {policy: best_fixed(trace, policy, setup) for policy in runs if policy not in direct}
+    ready = [
+        run or FixedRun(policy, setup, best_capacity(trace, policy, setup))
+        for policy, run in runs.items()
+    ]
+    results = dict(zip(runs, play(trace, ready, series=series), strict=True))
     return [results[policy] for policy in policies]
+
+
+def sweep(
+    trace: Iterable[Chunk], runs: Iterable[Job | tuple[str, Setup, int | None]]
+) -> list[Result]:
+    """`simulate` each run, on all cores, and keep their order. The trace is read once.
+
+    Workers are fresh interpreters, so a script must guard its `__main__`.
+    """
+    return map_on_cores(simulate, trace, [Job(*run) for run in runs])
+
+
+def lru_curve(
+    trace: Iterable[Chunk], setup: Setup, capacities_bytes: Iterable[int]
+) -> list[Result]:
+    """Exact LRU at each capacity, in one pass over the trace."""
+    return play(trace, [FixedRun("lru", setup, int(size)) for size in capacities_bytes])
 
 
 def _make_run(policy: str, setup: Setup, capacity_bytes: int | None) -> Run | None:

@@ -22,8 +22,8 @@ class TtlOptRun(Run):
     def consume(self, batch: AccessBatch) -> None:
         self._bound.consume(batch)
 
-    def finish(self, start_s: float, end_s: float) -> Result:
-        bound, elapsed_s = self._bound, end_s - start_s
+    def result(self, start_s: float, now_s: float) -> Result:
+        bound, elapsed_s = self._bound, now_s - start_s
         return Result(
             policy="ttl-opt",
             requests=bound.hits + bound.misses,

@@ -11,7 +11,8 @@ from itertools import pairwise
 
 from ebb_replay.chunk import Chunk
 from ebb_replay.simulation.fixed import FixedRun
-from ebb_replay.simulation.run import Result, Setup, play
+from ebb_replay.simulation.play import play
+from ebb_replay.simulation.run import Result, Setup
 
 _FIRST_RATIO = 4
 _SIZES_PER_PASS = 12
@@ -20,7 +21,7 @@ _TOLERANCE = 1e-4
 _MAX_BYTES = 2**62
 
 
-def best_fixed(trace: Iterable[Chunk], policy: str, setup: Setup) -> Result:
+def best_capacity(trace: Iterable[Chunk], policy: str, setup: Setup) -> int:
     """Under instance billing the sizes are whole instances, from one up and with no maximum."""
     unit_bytes = setup.pool.instance_memory if setup.prices.billing == "instance" else 1
     tried: dict[int, Result] = {}
@@ -38,7 +39,7 @@ def best_fixed(trace: Iterable[Chunk], policy: str, setup: Setup) -> Result:
     for choose in [_lowest_floors] * 4 + [_beside_the_best] * 2:
         if counts := _split(choose(tried)):
             measure(counts)
-    return min(tried.values(), key=lambda result: (result.total_cost, result.capacity_bytes))
+    return unit_bytes * min(tried, key=lambda count: (tried[count].total_cost, count))
 
 
 def _requested_bytes(trace: Iterable[Chunk], setup: Setup) -> float:

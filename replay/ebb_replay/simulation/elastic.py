@@ -37,8 +37,8 @@ class UsageRun(Run):
     def consume(self, batch: AccessBatch) -> None:
         self._cache.consume(batch)
 
-    def finish(self, start_s: float, end_s: float) -> Result:
-        self._bill_to(end_s)
+    def result(self, start_s: float, now_s: float) -> Result:
+        self._bill_to(now_s)
         cache, ledger = self._cache, self._ledger
         rent_per_byte = self._setup.prices.per_byte_second * ledger.elapsed_s
         return Result(
@@ -51,6 +51,9 @@ class UsageRun(Run):
             elapsed_s=ledger.elapsed_s,
             mean_bytes=(ledger.memory_cost - ledger.ghost_cost) / (rent_per_byte or math.inf),
         )
+
+    def gauges(self) -> tuple[float | None, int | None, float | None]:
+        return self._cache.stored_bytes, len(self._started_at_s) or None, self._cache.mean_ttl_s
 
     def _bill_to(self, now_s: float) -> None:
         while not self._cache.advance(now_s, _STEP_GHOSTS):
@@ -87,9 +90,9 @@ class PoolRun(UsageRun):
             else:
                 self._decide(at_s, now_s)
 
-    def finish(self, start_s: float, end_s: float) -> Result:
+    def result(self, start_s: float, now_s: float) -> Result:
         return replace(
-            super().finish(start_s, end_s),
+            super().result(start_s, now_s),
             instance_seconds=self._ledger.instance_seconds,
             fewest_instances=self._fewest,
             most_instances=self._most,

@@ -10,6 +10,9 @@ class FixedRun(Run):
     def __init__(self, policy: str, setup: Setup, capacity_bytes: int) -> None:
         self._policy = policy
         self._setup = setup
+        self._instances = None
+        if setup.prices.billing == "instance":
+            self._instances = -(-capacity_bytes // setup.pool.instance_memory)
         self._cache = FIXED_POLICIES[policy](
             capacity_bytes,
             Tariff(setup.prices, setup.classes),
@@ -20,11 +23,10 @@ class FixedRun(Run):
     def consume(self, batch: AccessBatch) -> None:
         self._cache.consume(batch)
 
-    def finish(self, start_s: float, end_s: float) -> Result:
-        cache, prices, elapsed_s = self._cache, self._setup.prices, end_s - start_s
-        paid_bytes, instances = cache.capacity_bytes, None
-        if prices.billing == "instance":
-            instances = -(-paid_bytes // self._setup.pool.instance_memory)
+    def result(self, start_s: float, now_s: float) -> Result:
+        cache, prices, elapsed_s = self._cache, self._setup.prices, now_s - start_s
+        paid_bytes, instances = cache.capacity_bytes, self._instances
+        if instances is not None:
             paid_bytes = instances * self._setup.pool.instance_memory
         return Result(
             policy=self._policy,
@@ -39,3 +41,6 @@ class FixedRun(Run):
             fewest_instances=instances,
             most_instances=instances,
         )
+
+    def gauges(self) -> tuple[float | None, int | None, float | None]:
+        return self._cache.stored_bytes, self._instances, None

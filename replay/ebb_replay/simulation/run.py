@@ -1,21 +1,15 @@
-"""What a simulation is given and returns, and the loop that feeds it a trace."""
+"""What a simulation is given and what it returns."""
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-
-import numpy as np
 
 from ebb_policy.batch import AccessBatch
 from ebb_policy.errors import UserError
 from ebb_policy.settings import KeyClass, PolicySettings, Prices
-from ebb_replay.chunk import Chunk
 from ebb_replay.settings import SimulatorSettings
 from ebb_scaler.settings import PoolSettings, ScalerSettings
-
-# A batch of this many rows stays in the processor's cache while several runs read it.
-BATCH_ROWS = 8192
 
 
 class SimulationError(UserError):
@@ -33,6 +27,18 @@ class Setup:
 
 
 @dataclass(frozen=True)
+class Point:
+    """A moment of a run. Costs are cumulative, and what a policy does not have is None."""
+
+    elapsed_s: float
+    memory_cost: float
+    miss_cost: float
+    held_bytes: float | None
+    instances: int | None
+    mean_ttl_s: float | None
+
+
+@dataclass(frozen=True)
 class Result:
     policy: str
     requests: int
@@ -45,11 +51,19 @@ class Result:
     """The memory paid for, averaged over time, less the ghost table."""
     ghost_cost: float = 0.0
     capacity_bytes: int | None = None
-    """Of a fixed-size policy."""
+    """Of a fixed-size policy, or of a TTL policy under a capacity."""
     instance_seconds: float | None = None
-    """This and the rest are set where instances are billed."""
+    """This and the next two are set where instances are billed."""
     fewest_instances: int | None = None
     most_instances: int | None = None
+    eviction: str | None = None
+    """Of a TTL policy under a capacity."""
+    series: tuple[Point, ...] = ()
+    """When asked for: evenly spaced moments, and then the last."""
+
+    @property
+    def miss_ratio(self) -> float:
+        return self.misses / max(self.requests, 1)
 
     @property
     def total_cost(self) -> float:
@@ -72,32 +86,9 @@ class Run(ABC):
     def consume(self, batch: AccessBatch) -> None: ...
 
     @abstractmethod
-    def finish(self, start_s: float, end_s: float) -> Result: ...
+    def result(self, start_s: float, now_s: float) -> Result:
+        """The totals so far. The run may go on afterwards."""
 
-
-def play(trace: Iterable[Chunk], runs: Sequence[Run]) -> list[Result]:
-    """Read the trace once for all the runs. Rent is due from its first time to its last."""
-    batch = AccessBatch()
-    start_s: float | None = None
-    end_s = 0.0
-    for chunk in trace:
-        row = 0
-        while row < len(chunk):
-            now_s = float(chunk.at_s[row])
-            if start_s is None:
-                start_s = now_s
-                for run in runs:
-                    run.start(now_s)
-            for run in runs:
-                run.catch_up(now_s)
-            due_s = min(run.next_at_s for run in runs)
-            rows = int(np.searchsorted(chunk.at_s[row : row + BATCH_ROWS], due_s))
-            stop = row + max(rows, 1)
-            batch.clear()
-            chunk.slice(row, stop).append_to(batch)
-            for run in runs:
-                run.consume(batch)
-            row, end_s = stop, float(chunk.at_s[stop - 1])
-    if start_s is None:
-        raise SimulationError("The trace has no requests.")
-    return [run.finish(start_s, end_s) for run in runs]
+    def gauges(self) -> tuple[float | None, int | None, float | None]:
+        """The `held_bytes`, `instances` and `mean_ttl_s` of a `Point`. Asked after `result`."""
+        return None, None, None

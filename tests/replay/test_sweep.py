@@ -1,0 +1,30 @@
+from dataclasses import replace
+
+import pytest
+
+from ebb_replay.simulation import parallel
+from ebb_replay.simulator import Job, compare, lru_curve, policy_names, simulate, sweep
+from tests.replay.test_simulator import MB, POOL, TIDE, USAGE, tide_rows, trace_of
+
+
+@pytest.mark.parametrize("setup", [USAGE, POOL], ids=["usage", "instance"])
+def test_a_series_is_even_ends_at_the_totals_and_changes_nothing(setup):
+    plain = compare(TIDE, policy_names(), setup, 8 * MB)
+    traced = compare(trace_of(tide_rows(), 5000), policy_names(), setup, 8 * MB, series=True)
+    for without, result in zip(plain, traced, strict=True):
+        *even, last = result.series
+        assert [point.elapsed_s for point in even] == [256 * step for step in range(169)]
+        assert (last.memory_cost, last.miss_cost) == (result.memory_cost, result.miss_cost)
+        assert result.total_cost == pytest.approx(without.total_cost)
+
+
+def test_a_sweep_in_workers_keeps_the_order_and_the_results(monkeypatch):
+    monkeypatch.setattr(parallel, "MIN_PARALLEL_ROWS", 0)
+    dear = replace(USAGE, prices=USAGE.prices.model_copy(update={"miss": 9}))
+    jobs = [("lru", POOL, None), Job("adaptive", dear, series=True), ("lru", USAGE, MB)]
+    assert sweep(iter(TIDE), jobs) == [simulate(TIDE, *job) for job in jobs]
+
+
+def test_the_curve_is_lru_at_each_size():
+    sizes = [MB, 9 * MB]
+    assert lru_curve(TIDE, USAGE, sizes) == [simulate(TIDE, "lru", USAGE, size) for size in sizes]
