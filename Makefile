@@ -31,6 +31,10 @@ test-node: build
 soak: build
 	$(BIN)/pytest -s tests/faults/soak.py $(ARGS)
 
+.PHONY: test-docker
+test-docker: build
+	deploy/test/with-engine $(BIN)/pytest tests/docker/run_stack.py $(ARGS)
+
 lint: build
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .

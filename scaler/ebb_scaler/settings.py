@@ -1,5 +1,6 @@
 """What the pool is made of, and the rules for changing its size."""
 
+import re
 from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, SecretStr, model_validator
@@ -14,6 +15,35 @@ def _checked_url(url: SecretStr) -> SecretStr:
 
 
 ServerUrl = Annotated[SecretStr, AfterValidator(_checked_url)]
+
+
+def _checked_engine_url(url: str) -> str:
+    if not re.fullmatch(r"http://[\w.-]+(:\d{1,5})?|unix:///\S+", url):
+        raise ValueError("write http://host:port or unix:///path")
+    return url
+
+
+def _checked_containers(names: tuple[str, ...]) -> tuple[str, ...]:
+    for name in names:
+        # The name becomes part of a URL's path.
+        if not re.fullmatch(r"[a-zA-Z0-9][a-zA-Z0-9_.-]+", name):
+            raise ValueError(f"{name!r} is not a container's name")
+        if names.count(name) > 1:
+            raise ValueError(f"{name} is listed twice. List each container once")
+    return names
+
+
+class DockerSettings(Section):
+    url: Annotated[str, AfterValidator(_checked_engine_url)] | None = None
+    """Where the filter in front of the Docker engine listens. `DOCKER_HOST` is never read."""
+    containers: Annotated[tuple[str, ...], AfterValidator(_checked_containers)] = ()
+    """The pool's containers, which ebbcache stops and empties. Each name is also its host name."""
+    port: int = Field(default=6379, ge=1, le=65535)
+    """The port of the server in each container."""
+    timeout: Seconds = Field(default=20.0, gt=0)
+    """How long a Docker call may take, and how long a started server may take to answer."""
+    sweep_interval: Seconds = Field(default=10.0, gt=0)
+    """How often spare containers that run are stopped, and needed ones that do not are started."""
 
 
 class PoolSettings(Section):
@@ -33,6 +63,7 @@ class PoolSettings(Section):
     """How long an instance that ebbcache started may be unreachable before it is replaced."""
     provision_timeout: Seconds | None = Field(default=None, gt=0)
     """How long starting or stopping an instance may take. Unset, the provisioner decides."""
+    docker: DockerSettings = DockerSettings()
 
     @model_validator(mode="after")
     def _check_range(self) -> Self:

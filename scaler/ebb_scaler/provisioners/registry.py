@@ -9,6 +9,7 @@ from ebb_scaler.settings import PoolSettings
 PROVISIONERS = {
     "local": "local:LocalProvisioner",
     "static": "static:StaticProvisioner",
+    "docker": "docker:DockerProvisioner",
 }
 
 

@@ -1,0 +1,161 @@
+# ebbcache, a pool of Redis containers, Prometheus and Grafana. See docs/docker.md.
+
+x-confined: &confined
+  restart: unless-stopped
+  cap_drop: [ALL]
+  security_opt: ["no-new-privileges:true"]
+  logging:
+    driver: json-file
+    options: {max-size: 10m, max-file: "3"}
+
+x-redis: &redis
+  <<: *confined
+  image: ${EBB_REDIS_IMAGE:-redis:8.2.9-alpine}
+  # The image's own entry point loads modules, whose memory a cache would pay for.
+  entrypoint: [redis-server]
+  # ebbcache sets maxmemory, from pool.instance_memory.
+  command: [--save, "", --appendonly, "no", --protected-mode, "no"]
+  user: "65534:65534"
+  read_only: true
+  # In place of the image's anonymous volume, which `down` would leave behind.
+  tmpfs: ["/data:mode=1777"]
+  networks: [pool]
+  healthcheck:
+    test: [CMD, redis-cli, ping]
+    interval: 30s
+
+services:
+  ebbcache:
+    <<: *confined
+    image: ${EBB_IMAGE:-ebbcache:0.1.0}
+    build:
+      context: .
+      dockerfile: deploy/Dockerfile
+      args:
+        BUILD_IMAGE: ${EBB_BUILD_IMAGE:-python:3.11-bookworm}
+        RUNTIME_IMAGE: ${EBB_RUNTIME_IMAGE:-python:3.11-slim-bookworm}
+    command: [serve, --config, /etc/ebbcache.yaml]
+    volumes:
+      - ${EBB_CONFIG:-./config.example.yaml}:/etc/ebbcache.yaml:ro
+    environment:
+      # The ports are published on loopback only. A password in the settings still applies.
+      EBBCACHE_AUTH__ALLOW_REMOTE_WITHOUT_PASSWORD: "true"
+      EBBCACHE_AUTH__PASSWORD:
+      EBBCACHE_POOL__PROVISIONER: docker
+      EBBCACHE_POOL__DOCKER__URL: http://docker-filter:2375
+      EBBCACHE_POOL__DOCKER__CONTAINERS: >-
+        [
+        ${EBB_NAME:-ebbcache}-redis-0,
+        ${EBB_NAME:-ebbcache}-redis-1,
+        ${EBB_NAME:-ebbcache}-redis-2,
+        ${EBB_NAME:-ebbcache}-redis-3,
+        ${EBB_NAME:-ebbcache}-redis-4,
+        ${EBB_NAME:-ebbcache}-redis-5,
+        ${EBB_NAME:-ebbcache}-redis-6,
+        ${EBB_NAME:-ebbcache}-redis-7
+        ]
+    ports:
+      - 127.0.0.1:${EBB_REDIS_PORT:-6380}:6380
+      - 127.0.0.1:${EBB_HTTP_PORT:-9180}:9180
+    networks: [default, pool, engine]
+    # Clients get 10 s to finish.
+    stop_grace_period: 20s
+    depends_on:
+      docker-filter: {condition: service_healthy}
+      redis-0: {condition: service_started}
+      redis-1: {condition: service_started}
+      redis-2: {condition: service_started}
+      redis-3: {condition: service_started}
+      redis-4: {condition: service_started}
+      redis-5: {condition: service_started}
+      redis-6: {condition: service_started}
+      redis-7: {condition: service_started}
+
+  # The only holder of the Docker socket.
+  docker-filter:
+    <<: *confined
+    image: ${EBB_FILTER_IMAGE:-haproxy:3.2.26-alpine}
+    command: [haproxy, -W, -db, -f, /etc/docker-filter.cfg]
+    # The socket's owner, with no capabilities. Its group's number differs from host to host.
+    user: "0:0"
+    read_only: true
+    environment:
+      POOL_PATTERN: ${EBB_NAME:-ebbcache}-redis-[0-7]
+    volumes:
+      - ./deploy/docker-filter.cfg:/etc/docker-filter.cfg:ro
+      - ${EBB_DOCKER_SOCKET:-/var/run/docker.sock}:/run/docker.sock:ro
+    networks: [engine]
+    healthcheck:
+      test: [CMD, wget, -q, -O, /dev/null, "http://127.0.0.1:8404/healthz"]
+      interval: 3s
+
+  redis-0:
+    <<: *redis
+    container_name: ${EBB_NAME:-ebbcache}-redis-0
+  redis-1:
+    <<: *redis
+    container_name: ${EBB_NAME:-ebbcache}-redis-1
+  redis-2:
+    <<: *redis
+    container_name: ${EBB_NAME:-ebbcache}-redis-2
+  redis-3:
+    <<: *redis
+    container_name: ${EBB_NAME:-ebbcache}-redis-3
+  redis-4:
+    <<: *redis
+    container_name: ${EBB_NAME:-ebbcache}-redis-4
+  redis-5:
+    <<: *redis
+    container_name: ${EBB_NAME:-ebbcache}-redis-5
+  redis-6:
+    <<: *redis
+    container_name: ${EBB_NAME:-ebbcache}-redis-6
+  redis-7:
+    <<: *redis
+    container_name: ${EBB_NAME:-ebbcache}-redis-7
+
+  prometheus:
+    <<: *confined
+    image: ${EBB_PROMETHEUS_IMAGE:-prom/prometheus:v3.13.2}
+    command:
+      - --config.file=/etc/prometheus/prometheus.yml
+      # In the container itself: the history outlives a restart, and goes with `down`.
+      - --storage.tsdb.path=/tmp/prometheus
+      - --storage.tsdb.retention.time=35d
+    tmpfs: ["/prometheus:mode=1777"]
+    volumes:
+      - ./deploy/prometheus:/etc/prometheus:ro
+    ports:
+      - 127.0.0.1:${EBB_PROMETHEUS_PORT:-9090}:9090
+    healthcheck:
+      test: [CMD, wget, -q, -O, /dev/null, "http://127.0.0.1:9090/-/ready"]
+      interval: 5s
+
+  grafana:
+    <<: *confined
+    image: ${EBB_GRAFANA_IMAGE:-grafana/grafana:13.1.3}
+    environment:
+      # Anyone who reaches the port may look. There is no account, so no default password.
+      GF_AUTH_ANONYMOUS_ENABLED: "true"
+      GF_AUTH_ANONYMOUS_ORG_ROLE: Viewer
+      GF_AUTH_BASIC_ENABLED: "false"
+      GF_AUTH_DISABLE_LOGIN_FORM: "true"
+      GF_SECURITY_DISABLE_INITIAL_ADMIN_CREATION: "true"
+      GF_DASHBOARDS_DEFAULT_HOME_DASHBOARD_PATH: /var/lib/grafana/dashboards/tco.json
+      GF_ANALYTICS_REPORTING_ENABLED: "false"
+      GF_ANALYTICS_CHECK_FOR_UPDATES: "false"
+    volumes:
+      - ./deploy/grafana/provisioning:/etc/grafana/provisioning:ro
+      - ./deploy/grafana/dashboards:/var/lib/grafana/dashboards:ro
+    ports:
+      - 127.0.0.1:${EBB_GRAFANA_PORT:-3000}:3000
+    healthcheck:
+      test: [CMD, wget, -q, -O, /dev/null, "http://127.0.0.1:3000/api/health"]
+      interval: 5s
+      start_period: 60s
+    depends_on:
+      prometheus: {condition: service_started}
+
+networks:
+  pool: {internal: true}
+  engine: {internal: true}
