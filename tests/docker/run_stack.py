@@ -206,7 +206,7 @@ def test_a_replay_starts_and_stops_containers(stack):
     assert min(counts[counts.index(max(counts)) :]) < max(counts)
 
     eventually(lambda: healthy("prometheus"))
-    query = "http://127.0.0.1:9090/api/v1/query?query=ebbcache_instances"
+    query = "http://127.0.0.1:9090/api/v1/query?query=ebbcache_instances_running"
     with urllib.request.urlopen(query) as reply:
         assert json.load(reply)["data"]["result"]
 
