@@ -43,12 +43,12 @@ class DockerSettings(Section):
     timeout: Seconds = Field(default=20.0, gt=0)
     """How long a Docker call may take, and how long a started server may take to answer."""
     sweep_interval: Seconds = Field(default=10.0, gt=0)
-    """How often spare containers that run are stopped, and needed ones that do not are started."""
+    """How often spare containers that something else has started are stopped."""
 
 
 class PoolSettings(Section):
     provisioner: str = "local"
-    """Where instances come from: `local` processes, or your own servers with `static`."""
+    """Where instances come from: `local` processes, `docker` containers, or your own servers with `static`."""
     addresses: tuple[ServerUrl, ...] = ()
     """For `static`: the `redis://`, `rediss://` or `unix://` URL of each server."""
     instance_memory: Bytes = Field(default=555_000_000, ge=4_000_000)

@@ -122,11 +122,10 @@ async def test_containers_and_keys_outlive_ebbcache(engine):
     assert engine.call(NAMES[2], "GET", "key") == b"value"
 
 
-async def test_the_sweep_stops_spares_and_starts_what_is_needed(engine):
+async def test_the_sweep_stops_only_spares(engine):
     pool = engine.provisioner(sweep_interval=0.02)
     await pool.open()
     await pool.start(0)
-    engine.stop(NAMES[0])
     engine.start(NAMES[2])
     async with asyncio.timeout(30):
         while list(engine.servers) != NAMES[:1]:
@@ -149,6 +148,14 @@ async def test_a_container_whose_server_cannot_be_used_is_stopped(engine):
     await pool.open()
     with pytest.raises(ProvisionError, match="cannot be set up"):
         await pool.start(0)
+    assert not engine.servers
+
+
+async def test_discard_stops_what_a_cancelled_start_left(engine):
+    pool = engine.provisioner()
+    await pool.open()
+    engine.start(NAMES[1])
+    await pool.discard(1)
     assert not engine.servers
 
 

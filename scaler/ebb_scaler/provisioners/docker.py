@@ -2,7 +2,7 @@
 
 Whoever may create a container is root on the host, so the pool is a fixed list, and a filter in
 front of the engine can refuse every other call. Compose starts every container that it declares,
-at each `up`, so a sweep keeps putting the containers back as the pool wants them.
+at each `up`, so a sweep keeps stopping those that the pool does not use.
 """
 
 import asyncio
@@ -94,6 +94,10 @@ class DockerProvisioner(Provisioner):
             await self._stop_container(instance)
             self._in_pool.discard(instance)
 
+    async def discard(self, shard: int) -> None:
+        if shard < len(self._instances):
+            await self.stop(self._instances[shard])
+
     async def close(self) -> None:
         """The containers run on, so that their keys outlive a restart of ebbcache."""
         if sweeping := self._sweeping:
@@ -103,7 +107,7 @@ class DockerProvisioner(Provisioner):
             await self._engine.close()
 
     async def sweep(self) -> None:
-        """Stop the spares that run, and start the pool's containers that do not."""
+        """Stop the spares that run. A needed container that has stopped is the pool's to replace."""
         for instance in self._instances:
             try:
                 async with self._locks[instance]:
@@ -128,9 +132,6 @@ class DockerProvisioner(Provisioner):
         elif running:
             # The engine may have restarted it after a crash, without our limit.
             await self._configure(instance)
-        else:
-            log.warning("%s has stopped. Starting it again, empty", instance.name)
-            await self._start_empty(instance)
 
     async def _adopt(self, instance: Instance) -> None:
         self._in_pool.add(instance)
