@@ -48,7 +48,7 @@ class DockerSettings(Section):
 
 class PoolSettings(Section):
     provisioner: str = "local"
-    """Where instances come from: `local` processes, `docker` containers, or your own servers with `static`."""
+    """Where instances come from: `local` processes, `docker` containers or `static` servers."""
     addresses: tuple[ServerUrl, ...] = ()
     """For `static`: the `redis://`, `rediss://` or `unix://` URL of each server."""
     instance_memory: Bytes = Field(default=555_000_000, ge=4_000_000)

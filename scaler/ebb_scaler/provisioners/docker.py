@@ -107,7 +107,7 @@ class DockerProvisioner(Provisioner):
             await self._engine.close()
 
     async def sweep(self) -> None:
-        """Stop the spares that run. A needed container that has stopped is the pool's to replace."""
+        """Stop the spares that run. The pool itself replaces a needed one that has stopped."""
         for instance in self._instances:
             try:
                 async with self._locks[instance]:
