@@ -79,7 +79,8 @@ def stack():
     if not os.environ.get("EBB_PRIVATE_ENGINE"):
         pytest.fail("These tests stop containers. Run them with `make test-docker`.")
     compose(*REPLAY, "down")
-    compose("build", "ebbcache")
+    if "EBB_IMAGE" not in os.environ:
+        compose("build", "ebbcache")
     before = everything()
     try:
         up()
