@@ -14,6 +14,7 @@ from libc.math cimport INFINITY, ceil, frexp, ldexp
 from libc.stdint cimport uint32_t, uint64_t
 
 from ebb_policy.batch cimport Access, AccessBatch, Op
+from ebb_policy.cache_model cimport CacheModel
 from ebb_policy.key_table cimport Entry, has_expired, set_ttl
 from ebb_policy.pricing cimport Tariff
 from ebb_policy.shadow_stack cimport SampledStack, chance_of, draw_of
@@ -46,13 +47,10 @@ cdef inline double bytes_of(int size) noexcept:
 
 
 @cython.final
-cdef class ShadowLru:
+cdef class ShadowLru(CacheModel):
     cdef readonly SampledStack sample
-    cdef Tariff _tariff
     cdef uint64_t _today_bytes
     cdef uint64_t _max_bytes
-    cdef uint64_t _key_overhead_bytes
-    cdef bint _count_key_bytes
     cdef double _today_miss_cost
     # Rent up to the last change of prices: for one byte, and for today's size.
     cdef double _repriced_s, _past_per_byte, _past_today_rent
@@ -68,11 +66,9 @@ cdef class ShadowLru:
     ):
         self._max_bytes = max(max_bytes, today_bytes)
         self.sample = SampledStack(self._max_bytes, max_keys)
-        self._tariff = Tariff(prices, classes)
+        super().__init__(Tariff(prices, classes), key_overhead_bytes, count_key_bytes)
         self._today_bytes = today_bytes
         self._first_at_s = INFINITY
-        self._key_overhead_bytes = key_overhead_bytes
-        self._count_key_bytes = count_key_bytes
 
     def consume(self, AccessBatch batch not None):
         cdef Py_ssize_t row
@@ -80,23 +76,23 @@ cdef class ShadowLru:
             self._first_at_s = min(self._first_at_s, batch.accesses[0].at_s)
             self._seen_s = max(self._seen_s, batch.accesses[batch.count - 1].at_s - self._first_at_s)
         for row in range(batch.count):
-            self._apply(batch.accesses + row, batch.keys + batch.accesses[row].key_offset)
+            self.apply(batch.accesses + row, batch.keys + batch.accesses[row].key_offset)
 
     def reprice(self, prices, classes, uint64_t today_bytes, elapsed_s=None):
         cdef Tariff tariff = Tariff(prices, classes)
         cdef double now_s = max(self._seen_s if elapsed_s is None else elapsed_s, self._repriced_s)
-        cdef double per_byte = self._tariff.per_byte_second * (now_s - self._repriced_s)
+        cdef double per_byte = self.tariff.per_byte_second * (now_s - self._repriced_s)
         self._past_per_byte += per_byte
         self._past_today_rent += self._today_bytes * per_byte
         self._repriced_s = now_s
-        self._tariff = tariff
+        self.tariff = tariff
         self._today_bytes = today_bytes
         self._max_bytes = max(self._max_bytes, today_bytes)
         self.sample._max_bytes = self._max_bytes
 
     def costs(self, double elapsed_s):
         self._seen_s = max(self._seen_s, elapsed_s)
-        cdef double per_byte = self._tariff.per_byte_second * max(elapsed_s - self._repriced_s, 0.0)
+        cdef double per_byte = self.tariff.per_byte_second * max(elapsed_s - self._repriced_s, 0.0)
         cdef double today_cost = self._today_bytes * per_byte + self._today_miss_cost
         today_cost += self._past_today_rent
         per_byte += self._past_per_byte
@@ -111,14 +107,12 @@ cdef class ShadowLru:
                 best_cost, best_bytes = cost, size_bytes
         return Baselines(today_cost, self._today_bytes, best_cost, int(best_bytes))
 
-    cdef int _apply(self, const Access* access, const char* key) except -1:
+    cdef int apply(self, const Access* access, const char* key) except -1:
         if access.op == Op.FLUSH or access.op == Op.FLUSH_ALL:
             self.sample.flush(access.db if access.op == Op.FLUSH else -1)
             return 0
         self.sample.make_room(access.at_s)
-        cdef uint64_t size_bytes = access.size_bytes + self._key_overhead_bytes
-        if self._count_key_bytes:
-            size_bytes += access.key_length
+        cdef uint64_t size_bytes = access.size_bytes + self.extra_bytes(access)
         cdef double chance = chance_of(self.sample, size_bytes)
         cdef bint sampled = draw_of(access.key_hash) < chance
         if not sampled and (access.op == Op.HIT or access.op == Op.READ):
@@ -142,7 +136,7 @@ cdef class ShadowLru:
         """With no size to sample by, the fee is estimated now and the bytes at the fill."""
         self._awaited[access.key_hash % AWAITED_FILLS] = access.key_hash
         if draw_of(access.key_hash) < self.sample.key_rate:
-            self._charge(INFINITY, self._price(access, key, 0) / self.sample.key_rate)
+            self._charge(INFINITY, self.price(access, key, 0) / self.sample.key_rate)
         return 0
 
     cdef int _read(
@@ -155,7 +149,7 @@ cdef class ShadowLru:
         elif access.op == Op.HIT:
             # It was stored before we looked, so a cache larger than all we have seen holds it too.
             depth_bytes = self.sample.total_bytes + size_bytes
-        self._charge(depth_bytes, self._price(access, key, access.size_bytes) / chance)
+        self._charge(depth_bytes, self.price(access, key, access.size_bytes) / chance)
         cdef Entry* entry = self._store(index, access, size_bytes, chance)
         if not index or has_expired(entry, access.at_s):
             set_ttl(entry, access)
@@ -171,8 +165,8 @@ cdef class ShadowLru:
         if awaited[0] == access.key_hash:
             awaited[0] = 0
             if chance and access.op == Op.WRITE:
-                miss_cost = self._price(access, key, access.size_bytes)
-                self._charge(INFINITY, (miss_cost - self._price(access, key, 0)) / chance)
+                miss_cost = self.price(access, key, access.size_bytes)
+                self._charge(INFINITY, (miss_cost - self.price(access, key, 0)) / chance)
         if chance:
             set_ttl(self._store(index, access, size_bytes, chance), access)
         elif index:
@@ -182,16 +176,14 @@ cdef class ShadowLru:
     cdef int _change(self, uint32_t index, const Access* access, const char* key) except -1:
         """What brings no new value to a key in the sample."""
         cdef Entry* entry = self._entry(index)
-        cdef uint64_t size_bytes = entry.size_bytes, extra_bytes = self._key_overhead_bytes
+        cdef uint64_t size_bytes = entry.size_bytes, extra_bytes = self.extra_bytes(access)
         if access.op == Op.DELETE:
             self.sample.remove(index)
             return 0
         if access.op == Op.MISS:  # the pool has evicted it, but a large enough cache has not
-            if self._count_key_bytes:
-                extra_bytes += access.key_length
             self._charge(
                 self.sample.depth_bytes(index),
-                self._price(access, key, size_bytes - extra_bytes) / entry.mark,
+                self.price(access, key, size_bytes - extra_bytes) / entry.mark,
             )
         elif access.op == Op.GROW:
             size_bytes += access.size_bytes
@@ -218,11 +210,6 @@ cdef class ShadowLru:
         self._miss_costs[size_above(depth_bytes)] += miss_cost
         if depth_bytes > self._today_bytes:
             self._today_miss_cost += miss_cost
-
-    cdef inline double _price(
-        self, const Access* access, const char* key, uint64_t size_bytes
-    ) noexcept:
-        return self._tariff.cost_of(self._tariff.class_of(key, access.key_length), size_bytes)
 
     cdef inline Entry* _entry(self, uint32_t index) noexcept:
         return self.sample.table.entries + index

@@ -1,8 +1,8 @@
-"""What a key takes beyond its value, in simulation."""
+"""The conventions of a simulation."""
 
 from pydantic import Field
 
-from ebb_policy.units import Bytes, Section
+from ebb_policy.units import Bytes, Seconds, Section
 
 
 class SimulatorSettings(Section):
@@ -10,3 +10,7 @@ class SimulatorSettings(Section):
     """Memory that each stored key takes beyond its value. The live proxy assumes 64 B."""
     count_key_bytes: bool = False
     """Whether a stored key also takes the length of its name, as it does in the live proxy."""
+    resize_on_hit: bool = False
+    """Whether a read that hits a fixed-size cache gives the stored key the request's size."""
+    warm_up: Seconds = 0
+    """How much of a trace's start only fills caches and teaches policies, and is not counted."""

@@ -4,13 +4,15 @@ import difflib
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
-from ebb_policy.fixed.registry import FIXED_POLICIES
+from ebb_policy.fixed.registry import FIXED_POLICIES, ONLINE_POLICIES
 from ebb_policy.policies import POLICIES
 from ebb_replay.bounds.registry import BOUNDS
 from ebb_replay.chunk import Chunk
 from ebb_replay.simulation.capacity import best_capacity
+from ebb_replay.simulation.capped import CappedRun
 from ebb_replay.simulation.elastic import PoolRun, UsageRun
-from ebb_replay.simulation.fixed import FixedRun
+from ebb_replay.simulation.fixed import FixedRun, foresee
+from ebb_replay.simulation.mrc import MrcRun
 from ebb_replay.simulation.parallel import map_on_cores
 from ebb_replay.simulation.play import play
 from ebb_replay.simulation.run import Point, Result, Run, Setup, SimulationError
@@ -26,6 +28,7 @@ __all__ = [
     "policy_names",
     "simulate",
     "sweep",
+    "takes_capacity",
 ]
 
 # The search for a capacity reads the trace several times. A trace this small is parsed only once.
@@ -33,7 +36,7 @@ _MAX_HELD_BYTES = 256 * 2**20
 
 
 def policy_names() -> list[str]:
-    return [*POLICIES, *FIXED_POLICIES, *BOUNDS]
+    return [*POLICIES, *FIXED_POLICIES, "mrc", *BOUNDS]
 
 
 class Job(NamedTuple):
@@ -43,6 +46,7 @@ class Job(NamedTuple):
     setup: Setup
     capacity_bytes: int | None = None
     series: bool = False
+    eviction: str | None = None
 
 
 def simulate(
@@ -51,9 +55,13 @@ def simulate(
     setup: Setup,
     capacity_bytes: int | None = None,
     series: bool = False,
+    eviction: str | None = None,
 ) -> Result:
-    """`capacity_bytes` is the size of a fixed-size policy. None finds its best."""
-    return compare(trace, [policy], setup, capacity_bytes, series)[0]
+    """`capacity_bytes` is the size of a fixed-size policy. None finds its best.
+
+    With `eviction`, a TTL policy is held to that capacity too.
+    """
+    return compare(trace, [policy], setup, capacity_bytes, series, eviction)[0]
 
 
 def compare(
@@ -62,16 +70,20 @@ def compare(
     setup: Setup,
     capacity_bytes: int | None = None,
     series: bool = False,
+    eviction: str | None = None,
 ) -> list[Result]:
     """As `simulate` for each policy, in their order, sharing one pass over the trace."""
-    runs = {policy: _make_run(policy, setup, capacity_bytes) for policy in policies}
-    if None in runs.values():
+    for policy in policies:
+        _check(Job(policy, setup, capacity_bytes, series, eviction))
+    fixed = FIXED_POLICIES.keys() & policies
+    if fixed and (capacity_bytes is None or not fixed.issubset(ONLINE_POLICIES)):
         trace = _HeldTrace(trace)
-    ready = [
-        run or FixedRun(policy, setup, best_capacity(trace, policy, setup))
-        for policy, run in runs.items()
-    ]
-    results = dict(zip(runs, play(trace, ready, series=series), strict=True))
+    runs = {
+        policy: _make_run(trace, policy, setup, capacity_bytes, eviction)
+        for policy in dict.fromkeys(policies)
+    }
+    played = play(trace, [*runs.values()], setup.simulator.warm_up, series)
+    results = dict(zip(runs, played, strict=True))
     return [results[policy] for policy in policies]
 
 
@@ -82,29 +94,59 @@ def sweep(
 
     Workers are fresh interpreters, so a script must guard its `__main__`.
     """
-    return map_on_cores(simulate, trace, [Job(*run) for run in runs])
+    jobs = [Job(*run) for run in runs]
+    for job in jobs:
+        _check(job)
+    return map_on_cores(simulate, trace, jobs)
 
 
 def lru_curve(
     trace: Iterable[Chunk], setup: Setup, capacities_bytes: Iterable[int]
 ) -> list[Result]:
     """Exact LRU at each capacity, in one pass over the trace."""
-    return play(trace, [FixedRun("lru", setup, int(size)) for size in capacities_bytes])
+    runs = [FixedRun("lru", setup, int(size)) for size in capacities_bytes]
+    return play(trace, runs, setup.simulator.warm_up)
 
 
-def _make_run(policy: str, setup: Setup, capacity_bytes: int | None) -> Run | None:
-    """None for a policy whose capacity must be searched for."""
-    if policy in POLICIES:
-        return (PoolRun if setup.prices.billing == "instance" else UsageRun)(policy, setup)
+def takes_capacity(policy: str, eviction: str | None) -> bool:
+    return policy in FIXED_POLICIES or (policy in POLICIES and eviction is not None)
+
+
+def _check(job: Job) -> None:
+    _check_name("policy", job.policy, policy_names())
+    if job.eviction is not None:
+        _check_name("online eviction policy", job.eviction, ONLINE_POLICIES)
+        if job.policy in POLICIES and job.capacity_bytes is None:
+            raise SimulationError(
+                f"{job.policy} with {job.eviction} eviction needs a size as its capacity. "
+                "It pays only for what it holds, so there is no best one to search for."
+            )
+
+
+def _check_name(kind: str, name: str, names: Sequence[str]) -> None:
+    if name not in names:
+        close = difflib.get_close_matches(name.lower(), names, n=1)
+        hint = f" Did you mean {close[0]}?" if close else ""
+        raise SimulationError(f"There is no {kind} {name!r}.{hint} Choose from {', '.join(names)}.")
+
+
+def _make_run(
+    trace: Iterable[Chunk],
+    policy: str,
+    setup: Setup,
+    capacity_bytes: int | None,
+    eviction: str | None,
+) -> Run:
     if policy in FIXED_POLICIES:
-        return None if capacity_bytes is None else FixedRun(policy, setup, capacity_bytes)
-    if policy in BOUNDS:
-        return BOUNDS[policy](setup)
-    close = difflib.get_close_matches(policy.lower(), policy_names(), n=1)
-    hint = f" Did you mean {close[0]}?" if close else ""
-    raise SimulationError(
-        f"There is no policy {policy!r}.{hint} The policies are {', '.join(policy_names())}."
-    )
+        future = foresee(trace, policy)
+        if capacity_bytes is None:
+            capacity_bytes = best_capacity(trace, policy, setup, future)
+        return FixedRun(policy, setup, capacity_bytes, future)
+    if policy not in POLICIES:
+        return MrcRun(setup) if policy == "mrc" else BOUNDS[policy](setup)
+    if eviction is not None and capacity_bytes is not None:
+        return CappedRun(policy, setup, capacity_bytes, eviction)
+    return (PoolRun if setup.prices.billing == "instance" else UsageRun)(policy, setup)
 
 
 class _HeldTrace:
@@ -128,6 +170,6 @@ class _HeldTrace:
             self._trace = held
         elif isinstance(self._trace, Iterator):
             raise SimulationError(
-                "This trace can be read only once and is too long to hold, so the best capacity "
-                "cannot be searched for. Give a capacity, or save the trace to a file."
+                "This trace can be read only once and is too long to hold, but the best capacity "
+                "and belady need several passes. Save the trace to a file."
             )

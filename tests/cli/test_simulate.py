@@ -42,6 +42,7 @@ def test_the_table_shows_the_configured_policy_lru_and_the_bound(simulate):
     [
         ("--policy=lur", 1, "Did you mean lru"),
         ("--capacity=big", 2, "is not a size"),
+        ("--sweep=prices.miss=1,x", 2, "is not like"),
         ("--size-scale=nan", 2, "above zero"),
     ],
 )
@@ -50,3 +51,17 @@ def test_a_bad_argument_is_named(simulate, argument, code, words):
     assert (done.returncode, done.stdout) == (code, "")
     assert words in done.stderr
     assert "Traceback" not in done.stderr
+
+
+def test_a_sweep_runs_each_price_and_each_capacity_that_matters(simulate):
+    done = simulate(
+        *("--policy=ttl-opt", "--policy=breakeven", "--capacity=1kB", "--capacity=1MB"),
+        *("--eviction=gdsf", "--sweep=prices.miss=2,20", "--warm-up=30m", "--json"),
+    )
+    rows = json.loads(done.stdout)["results"]
+    assert [
+        (row["swept"]["prices.miss"], row["capacity_bytes"], row["misses"]) for row in rows
+    ] == [
+        *[(2, None, 1), (2, 1000, 2), (2, 10**6, 1)],
+        *[(20, None, 0), (20, 1000, 2), (20, 10**6, 0)],
+    ]

@@ -5,6 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ebb_policy.batch import AccessBatch, Op
+from ebb_policy.fixed.future import Clairvoyant, Future
 from ebb_policy.fixed.registry import FIXED_POLICIES
 from ebb_policy.pricing import Tariff
 from ebb_policy.settings import KeyClass, Prices
@@ -17,6 +18,9 @@ def play(rows, capacity_bytes, policy="lru", classes=(), **options):
     batch = AccessBatch()
     for at_s, (op, key, *rest) in enumerate(rows):
         batch.append(at_s, op, str(key).encode(), *rest)
+    if isinstance(cache, Clairvoyant):
+        cache.future = Future()
+        cache.future.consume(batch)
     cache.consume(batch)
     return cache
 
@@ -68,3 +72,46 @@ def test_lru_matches_an_ordered_dict(rows, capacity_bytes):
             stored.popitem(last=False)
     cache = play(rows, capacity_bytes)
     assert (cache.misses, cache.stored_bytes) == (misses, sum(stored.values()))
+
+
+@pytest.mark.parametrize("policy", FIXED_POLICIES)
+def test_writes_fill_deletes_empty_and_an_expired_key_frees_its_room(policy):
+    rows = [(Op.WRITE, "a", 5), (Op.READ, "a", 5), (Op.DELETE, "a"), (Op.READ, "a", 5, 1.5)]
+    cache = play([*rows, (Op.READ, "a", 5), (Op.WRITE, "b", 7)], 100, policy)
+    assert (cache.hits, cache.misses, cache.stored_bytes, cache.byte_seconds) == (2, 1, 7, 17.5)
+
+
+@pytest.mark.parametrize(("policy", "miss_cost"), [("lfu", 23), ("gds", 13), ("gdsf", 13)])
+def test_greedy_dual_keeps_the_dear_key(policy, miss_cost):
+    dear = [KeyClass(name="dear", pattern="a", miss=10)]
+    assert play(reads("abcda"), 2, policy, dear).miss_cost == miss_cost
+
+
+RANKS = {
+    "lfu": lambda floor, uses, size_bytes, ahead: uses,
+    "gds": lambda floor, uses, size_bytes, ahead: floor + 1 / size_bytes,
+    "gdsf": lambda floor, uses, size_bytes, ahead: floor + uses / size_bytes,
+    "belady": lambda floor, uses, size_bytes, ahead: -ahead,
+}
+
+
+@settings(derandomize=True, max_examples=100, deadline=None)
+@given(
+    st.lists(st.tuples(operations, st.integers(1, 14)), min_size=60),
+    st.integers(14, 70),
+    st.sampled_from(sorted(RANKS)),
+)
+def test_a_ranked_policy_matches_a_plain_search(rows, capacity_bytes, policy):
+    stored, misses, floor = {}, 0, 0  # a key is its own size
+    for row, (op, key) in enumerate(rows):
+        *_, uses = stored.pop(key, (0,))
+        misses += not uses and op == Op.READ
+        if op == Op.DELETE:
+            continue
+        while sum(stored) + key > capacity_bytes:
+            floor, *_ = stored.pop(min(stored, key=stored.get))
+        later = next((at for at in range(row + 1, len(rows)) if rows[at][1] == key), None)
+        ahead = later if later and rows[later][0] == Op.READ else float("inf")
+        stored[key] = (RANKS[policy](floor, uses + 1, key, ahead), row, uses + 1)
+    cache = play([(op, key, key) for op, key in rows], capacity_bytes, policy)
+    assert (cache.misses, cache.stored_bytes) == (misses, sum(stored))

@@ -1,5 +1,6 @@
 """`ebbcache simulate`: what policies would have cost on a trace."""
 
+import itertools
 import json
 import math
 from collections.abc import Sequence
@@ -14,7 +15,9 @@ from ebbcache.options import ConfigFile, Overrides
 from ebbcache.trace_input import reads_trace
 
 if TYPE_CHECKING:
-    from ebb_replay.simulator import Result
+    from rich.table import Table
+
+    from ebb_replay.simulator import Result, Setup
     from ebb_replay.traces import Trace
 
 
@@ -29,9 +32,32 @@ def simulate(
             help="Repeat to compare. Default: the configured policy, lru and ttl-opt.",
         ),
     ] = None,
-    capacity: Annotated[
-        str, typer.Option(metavar="SIZE|best", help="The size of a fixed-size policy.")
-    ] = "best",
+    capacities: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--capacity",
+            metavar="SIZE|best",
+            help="The size of a fixed-size policy. Repeat to sweep. Default: best.",
+        ),
+    ] = None,
+    eviction: Annotated[
+        str | None,
+        typer.Option(
+            metavar="NAME", help="Hold TTL policies to the capacity too, evicting by this."
+        ),
+    ] = None,
+    sweeps: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--sweep",
+            metavar="prices.NAME=A,B",
+            help="Run at each of these prices. Repeat for every combination.",
+        ),
+    ] = None,
+    warm_up: Annotated[
+        str | None,
+        typer.Option(metavar="TIME", help="Count nothing in this much of the trace's start."),
+    ] = None,
     size_scale: Annotated[
         float, typer.Option(metavar="F", help="Multiply the size of every object by this.")
     ] = 1.0,
@@ -40,14 +66,43 @@ def simulate(
     overrides: Overrides = None,
 ) -> None:
     """Work out what policies would have cost on a trace."""
-    from ebb_replay.simulator import Setup, compare
+    from ebb_replay.simulator import Job, compare, sweep, takes_capacity
     from ebb_replay.traces.scaled import Scaled
 
-    capacity_bytes = _parse_capacity(capacity)
+    sizes = [_parse_capacity(text) for text in capacities or ["best"]]
     if not 0 < size_scale < math.inf:
         raise typer.BadParameter("it must be a number above zero", param_hint="--size-scale")
+    overrides = [*(overrides or ()), *([f"simulator.warm_up={warm_up}"] if warm_up else ())]
+    swept_jobs = []
+    for swept in _parse_sweeps(sweeps or ()):
+        setup = _load_setup(
+            config, overrides + [f"{name}={price}" for name, price in swept.items()]
+        )
+        names = policies or [setup.policy.name, "lru", "ttl-opt"]
+        swept_jobs += [
+            (swept, Job(name, setup, size, eviction=eviction))
+            for name in names
+            for size in (sizes if takes_capacity(name, eviction) else [None])
+        ]
+    prices, jobs = zip(*swept_jobs, strict=True)
+    chunks = trace if size_scale == 1 else Scaled(trace, size_scale)
+    searches = sum(takes_capacity(job.policy, None) and job.capacity_bytes is None for job in jobs)
+    if sweeps or len(sizes) > 1 or searches > 1:
+        results = sweep(chunks, jobs)
+    else:
+        results = compare(chunks, names, setup, sizes[0], eviction=eviction)
+    if as_json:
+        rows = [_json_row(*pair) for pair in zip(prices, results, strict=True)]
+        print(json.dumps({"version": 1, "billing": setup.prices.billing, "results": rows}))
+    else:
+        _print_tables(prices, results, setup.prices.billing)
+
+
+def _load_setup(config: ConfigFile, overrides: list[str]) -> "Setup":
+    from ebb_replay.simulator import Setup
+
     settings = load_settings(config, overrides)
-    setup = Setup(
+    return Setup(
         settings.prices,
         settings.policy,
         settings.classes,
@@ -55,14 +110,29 @@ def simulate(
         settings.scaler,
         settings.simulator,
     )
-    chunks = trace if size_scale == 1 else Scaled(trace, size_scale)
-    names = policies or [settings.policy.name, "lru", "ttl-opt"]
-    results = compare(chunks, names, setup, capacity_bytes)
-    if as_json:
-        rows = [asdict(result) | {"total_cost": result.total_cost} for result in results]
-        print(json.dumps({"version": 1, "billing": settings.prices.billing, "results": rows}))
-    else:
-        _print_table(results, settings.prices.billing)
+
+
+def _parse_sweeps(texts: Sequence[str]) -> list[dict[str, float]]:
+    """Every combination of the prices. With none to sweep, that is one empty combination."""
+    axes: dict[str, list[float]] = {}
+    for text in texts:
+        name, _, values = text.partition("=")
+        try:
+            prices = [float(value) for value in values.split(",")]
+        except ValueError:
+            prices = []
+        if not prices or not name.startswith("prices."):
+            raise typer.BadParameter(
+                f"{text!r} is not like prices.miss=1e-5,1e-4", param_hint="--sweep"
+            )
+        axes.setdefault(name, []).extend(prices)
+    return [dict(zip(axes, row, strict=True)) for row in itertools.product(*axes.values())]
+
+
+def _json_row(swept: dict[str, float], result: "Result") -> dict[str, object]:
+    row = asdict(result) | {"total_cost": result.total_cost, "swept": swept}
+    del row["series"]
+    return row
 
 
 def _parse_capacity(text: str) -> int | None:
@@ -77,28 +147,40 @@ def _parse_capacity(text: str) -> int | None:
     return capacity_bytes
 
 
-def _print_table(results: Sequence["Result"], billing: str) -> None:
-    from rich import box
+def _print_tables(
+    prices: Sequence[dict[str, float]], results: Sequence["Result"], billing: str
+) -> None:
     from rich.console import Console
+
+    console = Console(markup=False, highlight=False)
+    span = format_seconds(results[0].elapsed_s)
+    console.print(f"{results[0].requests:,} requests over {span}, with {billing} billing")
+    for swept, pairs in itertools.groupby(zip(prices, results, strict=True), lambda pair: pair[0]):
+        if swept:
+            console.print(", ".join(f"{name}={price:g}" for name, price in swept.items()))
+        console.print(_table([result for _, result in pairs]))
+    console.print("Size is the mean memory paid for. The cost of memory includes the ghost table.")
+
+
+def _table(results: Sequence["Result"]) -> "Table":
+    from rich import box
     from rich.table import Table
 
-    baseline = next((each for each in results if each.capacity_bytes is not None), results[0])
+    fixed = (each for each in results if each.capacity_bytes is not None and not each.eviction)
+    baseline = next(fixed, results[0])
     table = Table("policy", box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
     for title in ("size", "misses", "miss cost", "memory", "total", f"of {baseline.policy}"):
         table.add_column(title, justify="right", overflow="fold")
     for result in results:
+        limit = f", {result.eviction} at {format_bytes(result.capacity_bytes or 0)}"
         table.add_row(
-            result.policy,
+            result.policy + (limit if result.eviction else ""),
             format_bytes(result.mean_bytes),
-            f"{result.misses / max(result.requests, 1):.1%}",
+            f"{result.miss_ratio:.1%}",
             *(_money(cost) for cost in (result.miss_cost, result.memory_cost, result.total_cost)),
             f"{result.total_cost / baseline.total_cost:.3f}" if baseline.total_cost else "-",
         )
-    console = Console(markup=False, highlight=False)
-    span = format_seconds(baseline.elapsed_s)
-    console.print(f"{baseline.requests:,} requests over {span}, with {billing} billing")
-    console.print(table)
-    console.print("Size is the mean memory paid for. The cost of memory includes the ghost table.")
+    return table
 
 
 def _money(cost: float) -> str:

@@ -1,8 +1,23 @@
 """The fixed-size policies, by the name that `simulate` takes."""
 
 from ebb_policy.fixed.base import FixedCache
+from ebb_policy.fixed.belady import Belady
+from ebb_policy.fixed.future import Clairvoyant
+from ebb_policy.fixed.gds import Gds
+from ebb_policy.fixed.gdsf import Gdsf
+from ebb_policy.fixed.lfu import Lfu
 from ebb_policy.fixed.lru import Lru
+from ebb_policy.fixed.s3fifo import S3Fifo
 
 FIXED_POLICIES: dict[str, type[FixedCache]] = {
     "lru": Lru,
+    "lfu": Lfu,
+    "gds": Gds,
+    "gdsf": Gdsf,
+    "s3fifo": S3Fifo,
+    "belady": Belady,
 }
+
+ONLINE_POLICIES = [
+    name for name, cache in FIXED_POLICIES.items() if not issubclass(cache, Clairvoyant)
+]

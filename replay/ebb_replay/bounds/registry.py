@@ -3,7 +3,6 @@
 from collections.abc import Callable
 
 from ebb_policy.batch import AccessBatch
-from ebb_policy.pricing import Tariff
 from ebb_replay.bounds.ttl_opt import TtlOpt
 from ebb_replay.simulation.run import Result, Run, Setup
 
@@ -13,11 +12,11 @@ class TtlOptRun(Run):
 
     def __init__(self, setup: Setup) -> None:
         self._per_byte_second = setup.prices.per_byte_second
-        self._bound = TtlOpt(
-            Tariff(setup.prices, setup.classes),
-            setup.simulator.key_overhead,
-            setup.simulator.count_key_bytes,
-        )
+        self._warm_up_s = setup.simulator.warm_up
+        self._bound = TtlOpt(*setup.pricing())
+
+    def start(self, now_s: float) -> None:
+        self._bound.free_until_s = now_s + self._warm_up_s
 
     def consume(self, batch: AccessBatch) -> None:
         self._bound.consume(batch)

@@ -1,16 +1,9 @@
-from ebb_policy.batch import AccessBatch
-from ebb_policy.pricing import Tariff
+from ebb_policy.cache_model import CacheModel
 
-class TtlOpt:
+class TtlOpt(CacheModel):
+    free_until_s: float
+    """No rent is due before this time."""
     hits: int
     misses: int
     miss_cost: float
     byte_seconds: float
-
-    def __init__(
-        self,
-        tariff: Tariff,
-        key_overhead_bytes: int = 0,
-        count_key_bytes: bool = False,
-    ) -> None: ...
-    def consume(self, batch: AccessBatch) -> None: ...

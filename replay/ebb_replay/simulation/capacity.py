@@ -1,14 +1,16 @@
 """Find, in hindsight, the size at which a fixed-size cache costs least.
 
-Cost against size can have cliffs and several dips, so we branch and bound. A larger cache misses
-no more, so no size between two that were tried can cost less than the rent of the smaller plus the
-misses of the larger. Each pass over the trace splits the intervals where that floor is lowest,
-and the last two look beside the best sizes found.
+Cost against size can have cliffs and several dips, so we branch and bound. A larger cache seldom
+misses more, so a size between two that were tried is unlikely to cost less than the rent of the
+smaller plus the fewer misses. Each pass over the trace splits the intervals where that floor is
+lowest. No policy keeps to that rule when sizes are unequal, so the last passes ignore the floors
+and look on both sides of the best sizes found. A few whole instances are simply all tried.
 """
 
 from collections.abc import Iterable
 from itertools import pairwise
 
+from ebb_policy.fixed.future import Future
 from ebb_replay.chunk import Chunk
 from ebb_replay.simulation.fixed import FixedRun
 from ebb_replay.simulation.play import play
@@ -19,23 +21,29 @@ _SIZES_PER_PASS = 12
 # An interval that could save less than this share of the best cost is left alone.
 _TOLERANCE = 1e-4
 _MAX_BYTES = 2**62
+_TRY_ALL_UP_TO = 32
+# s3fifo refuses an object of a tenth of its size, so it can gain from room that it never fills.
+_SPARE_FACTOR = 16
 
 
-def best_capacity(trace: Iterable[Chunk], policy: str, setup: Setup) -> int:
+def best_capacity(trace: Iterable[Chunk], policy: str, setup: Setup, future: Future | None) -> int:
     """Under instance billing the sizes are whole instances, from one up and with no maximum."""
     unit_bytes = setup.pool.instance_memory if setup.prices.billing == "instance" else 1
     tried: dict[int, Result] = {}
 
     def measure(counts: list[int]) -> None:
-        runs = [FixedRun(policy, setup, count * unit_bytes) for count in counts]
-        tried.update(zip(counts, play(trace, runs), strict=True))
+        runs = [FixedRun(policy, setup, count * unit_bytes, future) for count in counts]
+        tried.update(zip(counts, play(trace, runs, setup.simulator.warm_up), strict=True))
 
     measure([1])
     # Beyond this size, rent alone is more than all that the smallest cache costs.
     rent = tried[1].memory_cost
     most = min(tried[1].total_cost / rent if rent else _MAX_BYTES, _MAX_BYTES / unit_bytes)
-    most = min(most, _requested_bytes(trace, setup) / unit_bytes) + 1
-    measure([count for power in range(32) if (count := int(most / _FIRST_RATIO**power)) > 1] or [1])
+    most = min(most, _SPARE_FACTOR * _requested_bytes(trace, setup) / unit_bytes) + 1
+    if most <= _TRY_ALL_UP_TO:
+        measure([*range(1, int(most) + 1)])
+    else:
+        measure([count for power in range(32) if (count := int(most / _FIRST_RATIO**power)) > 1])
     for choose in [_lowest_floors] * 4 + [_beside_the_best] * 2:
         if counts := _split(choose(tried)):
             measure(counts)
@@ -55,11 +63,15 @@ def _requested_bytes(trace: Iterable[Chunk], setup: Setup) -> float:
 def _open_intervals(tried: dict[int, Result]) -> list[tuple[float, int, int]]:
     """Each (floor, low, high) between neighbouring sizes that may hold a cheaper one."""
     to_beat = min(result.total_cost for result in tried.values()) * (1 - _TOLERANCE)
-    return [
-        (floor, low, high)
-        for low, high in pairwise(sorted(tried))
-        if high - low > 1 and (floor := tried[low].memory_cost + tried[high].miss_cost) < to_beat
+    floors = [
+        (tried[low].memory_cost + min(tried[low].miss_cost, tried[high].miss_cost), low, high)
+        for low, high in _gaps(tried)
     ]
+    return [interval for interval in floors if interval[0] < to_beat]
+
+
+def _gaps(tried: dict[int, Result]) -> list[tuple[int, int]]:
+    return [(low, high) for low, high in pairwise(sorted(tried)) if high - low > 1]
 
 
 def _lowest_floors(tried: dict[int, Result]) -> list[tuple[int, int]]:
@@ -67,7 +79,7 @@ def _lowest_floors(tried: dict[int, Result]) -> list[tuple[int, int]]:
 
 
 def _beside_the_best(tried: dict[int, Result]) -> list[tuple[int, int]]:
-    intervals = [(low, high) for _, low, high in _open_intervals(tried)]
+    intervals = _gaps(tried)
     intervals.sort(key=lambda ends: min(tried[end].total_cost for end in ends))
     return intervals[:4]
 

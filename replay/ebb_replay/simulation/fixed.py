@@ -1,30 +1,52 @@
 """A fixed-size cache on a trace. It pays for all of its capacity, all the time."""
 
+from collections.abc import Iterable
+
 from ebb_policy.batch import AccessBatch
-from ebb_policy.fixed.registry import FIXED_POLICIES
-from ebb_policy.pricing import Tariff
+from ebb_policy.fixed.base import FixedCache
+from ebb_policy.fixed.future import Clairvoyant, Future
+from ebb_policy.fixed.registry import FIXED_POLICIES, ONLINE_POLICIES
+from ebb_replay.chunk import Chunk
 from ebb_replay.simulation.run import Result, Run, Setup
 
 
+def make_cache(policy: str, setup: Setup, capacity_bytes: int) -> FixedCache:
+    cache = FIXED_POLICIES[policy](capacity_bytes, *setup.pricing())
+    cache.resize_on_hit = setup.simulator.resize_on_hit
+    return cache
+
+
+def foresee(trace: Iterable[Chunk], policy: str) -> Future | None:
+    """Read the trace ahead, if the policy is one that knows the future."""
+    if policy in ONLINE_POLICIES:
+        return None
+    future, batch = Future(), AccessBatch()
+    for chunk in trace:
+        batch.clear()
+        chunk.append_to(batch)
+        future.consume(batch)
+    return future
+
+
 class FixedRun(Run):
-    def __init__(self, policy: str, setup: Setup, capacity_bytes: int) -> None:
+    def __init__(
+        self, policy: str, setup: Setup, capacity_bytes: int, future: Future | None = None
+    ) -> None:
         self._policy = policy
         self._setup = setup
         self._instances = None
         if setup.prices.billing == "instance":
             self._instances = -(-capacity_bytes // setup.pool.instance_memory)
-        self._cache = FIXED_POLICIES[policy](
-            capacity_bytes,
-            Tariff(setup.prices, setup.classes),
-            setup.simulator.key_overhead,
-            setup.simulator.count_key_bytes,
-        )
+        self._cache = make_cache(policy, setup, capacity_bytes)
+        if isinstance(self._cache, Clairvoyant):
+            self._cache.future = future
 
     def consume(self, batch: AccessBatch) -> None:
         self._cache.consume(batch)
 
     def result(self, start_s: float, now_s: float) -> Result:
         cache, prices, elapsed_s = self._cache, self._setup.prices, now_s - start_s
+        cache.advance(now_s)
         paid_bytes, instances = cache.capacity_bytes, self._instances
         if instances is not None:
             paid_bytes = instances * self._setup.pool.instance_memory

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 
 from ebb_policy.batch import AccessBatch
 from ebb_policy.errors import UserError
+from ebb_policy.pricing import Tariff
 from ebb_policy.settings import KeyClass, PolicySettings, Prices
 from ebb_replay.settings import SimulatorSettings
 from ebb_scaler.settings import PoolSettings, ScalerSettings
@@ -24,6 +25,11 @@ class Setup:
     pool: PoolSettings = field(default_factory=PoolSettings)
     scaler: ScalerSettings = field(default_factory=ScalerSettings)
     simulator: SimulatorSettings = field(default_factory=SimulatorSettings)
+
+    def pricing(self) -> tuple[Tariff, int, bool]:
+        """The arguments of a `CacheModel`."""
+        tariff = Tariff(self.prices, self.classes)
+        return tariff, self.simulator.key_overhead, self.simulator.count_key_bytes
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,13 @@
+"""GreedyDual-Size, with a key's worth multiplied by its uses since it was stored.
+
+From Cherkasova, "Improving WWW Proxies Performance with Greedy-Dual-Size-Frequency Caching
+Policy". We admit every key, as libCacheSim does, even one that ranks below those it evicts.
+"""
+
+from ebb_policy.fixed.ranked cimport RankedCache
+from ebb_policy.key_table cimport Entry
+
+
+cdef class Gdsf(RankedCache):
+    cdef double rank(self, const Entry* entry, double miss_cost) except? -1:
+        return self.evicted_rank + entry.mark * miss_cost / (entry.size_bytes or 1)

@@ -1,0 +1,3 @@
+from ebb_policy.fixed.base import FixedCache
+
+class S3Fifo(FixedCache): ...

@@ -1,0 +1,41 @@
+"""A TTL policy says how long a key may stay, and an eviction policy who leaves a full cache.
+
+Algorithm 1 of Kumar, Lipcon, Purohit and Sarlos, "Linear Elastic Caching via Ski Rental". The
+deadlines are those of the proxy's virtual cache, which has no limit and is not told of evictions.
+"""
+
+from libc.math cimport INFINITY
+from libc.stdint cimport uint32_t
+
+from ebb_policy.batch cimport Access, AccessBatch
+from ebb_policy.cache_model cimport CacheModel
+from ebb_policy.fixed.base cimport FixedCache
+from ebb_policy.ghosts.record cimport PINNED, STORED, TICKS_PER_S, Ghost, deadline_tick
+from ebb_policy.virtual_cache cimport VirtualCache
+
+
+cdef class CappedCache(CacheModel):
+    cdef VirtualCache _deadlines
+    cdef FixedCache _store
+    cdef AccessBatch _one
+
+    def __init__(self, VirtualCache deadlines not None, FixedCache store not None):
+        self._deadlines = deadlines
+        self._store = store
+        self._one = AccessBatch()
+
+    cdef int apply(self, const Access* access, const char* key) except -1:
+        self._one.clear()
+        self._one.push(
+            access.at_s, access.op, access.db, key, access.key_length, access.slot,
+            access.size_bytes, access.ttl_s,
+        )
+        self._deadlines.consume(self._one)
+        cdef uint32_t number = self._deadlines._find(self._one.accesses, key)
+        cdef Ghost* ghost = self._deadlines._table.at(number) if number else NULL
+        cdef double deadline_s = -INFINITY
+        if number and ghost.flags & PINNED:
+            deadline_s = INFINITY
+        elif number and ghost.flags & STORED:
+            deadline_s = self._deadlines._origin_s + deadline_tick(ghost) / <double>TICKS_PER_S
+        return self._store.apply_until(access, key, deadline_s)

@@ -1,0 +1,18 @@
+import numpy as np
+from numpy.typing import NDArray
+
+from ebb_policy.cache_model import CacheModel
+from ebb_policy.pricing import Tariff
+
+class MissCurve(CacheModel):
+    def __init__(
+        self,
+        sizes_bytes: NDArray[np.int64],
+        tariff: Tariff,
+        key_overhead_bytes: int,
+        count_key_bytes: bool,
+        /,
+    ) -> None:
+        """The sizes are in rising order."""
+    def take(self) -> NDArray[np.float64]:
+        """At each size, the miss cost since the last call."""
