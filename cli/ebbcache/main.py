@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from ebb_policy.errors import UserError
+from ebbcache.commands.advise import advise
 from ebbcache.commands.check_config import check_config
 from ebbcache.commands.demo import demo
 from ebbcache.commands.replay import replay
@@ -31,6 +32,7 @@ app.command("check-config")(check_config)
 app.command("replay")(replay)
 app.command("demo")(demo)
 app.command("simulate")(simulate)
+app.command("advise")(advise)
 app.add_typer(trace, name="trace")
 
 

@@ -1,0 +1,120 @@
+"""Advice in the terminal and as JSON."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import asdict
+from typing import Any
+
+from rich import box, progress
+from rich.table import Table
+
+from ebb_policy.units import format_bytes, format_seconds
+from ebb_replay.advice.analysis import STEPS, Advice
+from ebb_replay.advice.presets import CAUTION, MEMORY_PRESETS, ORIGIN_PRESETS
+from ebb_replay.advice.text import change, money, printable, saving
+from ebb_replay.advice.verdict import assumptions, judge, monthly, rows
+from ebb_replay.simulator import Result
+from ebbcache.replay_display import plain_console
+
+
+@contextmanager
+def steps() -> Iterator[Callable[[str], None]]:
+    """A bar on standard error, if that is a terminal."""
+    console = plain_console(stderr=True)
+    bar = progress.Progress(
+        progress.BarColumn(bar_width=20),
+        progress.TimeElapsedColumn(),
+        progress.TextColumn("{task.description}"),
+        console=console,
+        transient=True,
+        disable=not console.is_interactive,
+    )
+    task, done = bar.add_task("", total=STEPS), 0
+
+    def step(description: str) -> None:
+        nonlocal done
+        if done == 1 and not bar.disable:  # until then the reader shows a bar of its own
+            bar.start()
+        bar.update(task, completed=done, description=description)
+        done += 1
+
+    try:
+        yield step
+    finally:
+        bar.live.stop()
+
+
+def _table(first: str, *others: str) -> Table:
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+    table.add_column(first, no_wrap=True)
+    for title in others:
+        table.add_column(title, justify="right", overflow="fold")
+    return table
+
+
+def print_advice(advice: Advice, trace_name: str) -> None:
+    console, verdict, ours = plain_console(), judge(advice), advice.ebbcache
+    span = format_seconds(ours.elapsed_s)
+    console.print(f"{printable(trace_name)}: {ours.requests:,} reads over {span}, simulated\n")
+    console.print(verdict.headline, style=f"bold {'green' if verdict.kind == 'worth-it' else ''}")
+    console.print(" ".join(verdict.reasons))
+    table = _table("", "size", "misses", "cost", "a month", "vs now" if advice.now else "vs fixed")
+    first, *_ = shown = rows(advice)
+    for row in shown:
+        cost = row.result.total_cost
+        table.add_row(
+            row.name,
+            row.size,
+            f"{row.result.miss_ratio:.1%}",
+            money(cost),
+            money(monthly(advice, cost)),
+            "" if row is first else change(cost, first.result.total_cost),
+            style="bold" if row.result is ours else None,
+        )
+    console.print(table)
+    console.print("Assumed:")
+    bullets = Table.grid(padding=(0, 1))
+    for words in assumptions(advice):
+        bullets.add_row("-", words)
+    console.print(bullets)
+
+
+def print_presets() -> None:
+    memory = _table("--preset", "per GB-hour", "a node holds", "dated")
+    for name, each in MEMORY_PRESETS.items():
+        node = format_bytes(each.node_bytes) if each.node_bytes else "by usage"
+        memory.add_row(name, money(each.gb_hour), node, each.dated)
+    origins = _table("--origin", "per million misses", "per GB fetched", "dated")
+    for name, store in ORIGIN_PRESETS.items():
+        origins.add_row(name, money(store.miss * 1e6), money(store.miss_per_gb), store.dated)
+    plain_console().print(memory, origins, CAUTION)
+
+
+def as_record(advice: Advice, config: str) -> dict[str, Any]:
+    verdict, now, ours = judge(advice), advice.now, advice.ebbcache.total_cost
+    return {
+        "version": 1,
+        "verdict": verdict.kind,
+        "headline": verdict.headline,
+        "reasons": verdict.reasons,
+        "assumptions": assumptions(advice),
+        "prices": advice.setup.prices.model_dump(),
+        "miss_price_source": advice.assumed.miss_source,
+        "now": _totals(now) if now else None,
+        "best_fixed": _totals(advice.best_fixed),
+        "ebbcache": _totals(advice.ebbcache),
+        "bound": _totals(advice.bound),
+        "saving_vs_now": saving(ours, now.total_cost) if now else None,
+        "saving_vs_best_fixed": saving(ours, advice.best_fixed.total_cost),
+        "curve": [
+            {name: getattr(each, name) for name in ("capacity_bytes", "miss_ratio", "total_cost")}
+            for each in advice.curve
+        ],
+        "sensitivity": [asdict(each) for each in advice.sensitivity],
+        "config": config,
+    }
+
+
+def _totals(result: Result) -> dict[str, Any]:
+    fields = {name: value for name, value in vars(result).items() if name != "series"}
+    return fields | {"total_cost": result.total_cost}

@@ -1,0 +1,141 @@
+"""`ebbcache advise`: whether ebbcache would save money on a trace, and with what settings."""
+
+import json
+from itertools import count
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from ebb_policy.errors import UserError
+from ebbcache.config import load_settings
+from ebbcache.config_display import plain
+from ebbcache.options import ConfigFile, Overrides
+from ebbcache.quantities import size_option
+from ebbcache.trace_input import reads_trace
+
+if TYPE_CHECKING:
+    from ebb_replay.traces import Trace
+
+_STEM = "ebbcache-advice"
+_MAX_BYTES = 10**18
+
+
+def _list_presets(asked: bool) -> None:
+    if asked:
+        from ebbcache.advice_display import print_presets
+
+        print_presets()
+        raise typer.Exit
+
+
+@reads_trace
+def advise(
+    trace: "Trace",
+    current_size: Annotated[
+        str | None,
+        typer.Option(metavar="SIZE", help="The cache you run today. Default: baseline.memory."),
+    ] = None,
+    preset: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Price memory as this ElastiCache offer.")
+    ] = None,
+    origin: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Price misses as reads of this object store.")
+    ] = None,
+    list_presets: Annotated[
+        bool,
+        typer.Option(
+            "--list-presets", callback=_list_presets, is_eager=True, help="Show both kinds of NAME."
+        ),
+    ] = False,
+    report: Annotated[
+        Path | None, typer.Option(metavar="FILE", help=f"The report. Default: {_STEM}.html.")
+    ] = None,
+    write_config: Annotated[
+        Path | None, typer.Option(metavar="FILE", help=f"The ready config. Default: {_STEM}.yaml.")
+    ] = None,
+    force: Annotated[bool, typer.Option("--force", help="Replace a FILE that exists.")] = False,
+    as_json: Annotated[
+        bool, typer.Option("--json", help="Print JSON, and write only the files that are named.")
+    ] = False,
+    config: ConfigFile = None,
+    overrides: Overrides = None,
+) -> None:
+    """Say whether ebbcache would save money on a trace. Writes a report and a config."""
+    from ebb_replay.advice.analysis import analyse
+    from ebb_replay.advice.assumptions import Question
+    from ebb_replay.advice.presets import MEMORY_PRESETS, ORIGIN_PRESETS, find_preset
+    from ebb_replay.advice.ready_config import ready_config
+    from ebb_replay.advice.report import render
+    from ebb_replay.advice.text import printable
+    from ebb_replay.simulator import Setup
+    from ebbcache.advice_display import as_record, print_advice, steps
+
+    settings = load_settings(config, overrides)
+    question = Question(
+        Setup(
+            settings.prices,
+            settings.policy,
+            settings.classes,
+            settings.pool,
+            settings.scaler,
+            settings.simulator,
+        ),
+        _current_bytes(current_size, settings.baseline.memory),
+        None if preset is None else find_preset(preset, MEMORY_PRESETS),
+        None if origin is None else find_preset(origin, ORIGIN_PRESETS),
+    )
+    _check_targets(report, write_config, config, force)
+    with steps() as step:
+        advice = analyse(trace, question, step)
+    ready = ready_config(advice, plain)
+    if as_json:
+        print(json.dumps(as_record(advice, ready)))
+    else:
+        print_advice(advice, trace.name)
+        print()
+    stem = _free_stem()
+    for what, named, suffix, text in (
+        ("Report", report, ".html", render(advice, trace.name, ready)),
+        ("Config", write_config, ".yaml", ready),
+    ):
+        if named or not as_json:
+            path = named or Path(stem + suffix)
+            _write(path, text, replace=force and named is not None)
+            typer.echo(f"{what}: {printable(str(path))}", err=as_json)
+
+
+def _current_bytes(text: str | None, baseline_bytes: int | None) -> int | None:
+    size_bytes = baseline_bytes if text is None else size_option("--current-size", text)
+    if size_bytes is not None and not 1000 <= size_bytes <= _MAX_BYTES:
+        raise UserError(
+            f"Today's cache cannot be {size_bytes:g} bytes. Give a size with its unit, as in 4GB."
+        )
+    return size_bytes
+
+
+def _check_targets(
+    report: Path | None, ready: Path | None, config: Path | None, force: bool
+) -> None:
+    """Fail before the simulations, not after."""
+    named = [path.resolve() for path in (report, ready, config) if path]
+    if len(set(named)) < len(named):
+        raise UserError("--report, --write-config and --config must name different files.")
+    for path in filter(None, (report, ready)):
+        if path.is_dir() or not path.parent.is_dir():
+            raise UserError(f"{path}: name a file in a folder that exists.")
+        if path.exists() and not force:
+            raise UserError(f"{path} exists. Name another file, or add --force to replace it.")
+
+
+def _free_stem() -> str:
+    stems = (f"{_STEM}-{number}" if number > 1 else _STEM for number in count(1))
+    return next(stem for stem in stems if not any(Path().glob(f"{stem}.*")))
+
+
+def _write(path: Path, text: str, replace: bool) -> None:
+    try:
+        with path.open("w" if replace else "x", encoding="utf-8") as file:
+            file.write(text)
+    except OSError as error:
+        raise UserError(f"{path}: cannot write it: {error.strerror}.") from None

@@ -1,0 +1,197 @@
+"""Run the simulations that answer "what would ebbcache save me?"."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ebb_replay.advice import sizing
+from ebb_replay.advice.assumptions import Assumed, Question, assume, changed, is_given
+from ebb_replay.advice.survey import Survey, survey
+from ebb_replay.chunk import Chunk
+from ebb_replay.simulator import Job, Result, Setup, SimulationError, lru_curve, simulate, sweep
+
+STEPS = 5
+_BOUND = "ttl-opt"
+_MISS_FACTORS = (0.1, 0.3, 3.0, 10.0)
+_CURVE_SIZES = 30
+_REFINEMENTS = 3
+# Each cache in a pass has its own table of keys.
+_SIZES_PER_PASS = 12
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """Total costs with every miss price multiplied by `factor`, and each cache sized anew."""
+
+    factor: float
+    now: float | None
+    best_fixed: float
+    ebbcache: float
+    bound: float
+
+
+@dataclass(frozen=True)
+class Advice:
+    setup: Setup
+    """What `ebbcache` was simulated with, and what the ready config holds."""
+    assumed: Assumed
+    """The same before the pool was sized."""
+    now: Result | None
+    best_fixed: Result
+    ebbcache: Result
+    bound: Result
+    curve: list[Result]
+    """LRU by rising size, paid by the byte."""
+    sensitivity: list[Scenario]
+    largest: list[tuple[bytes, int]]
+
+
+def analyse(
+    trace: Iterable[Chunk], question: Question, step: Callable[[str], None] = lambda _: None
+) -> Advice:
+    """`step` is told of each of the `STEPS` as it starts."""
+    step("Reading the trace")
+    seen = survey(trace, question.setup)
+    step("Counting hits by size")
+    ladder = _curve(seen, question.setup, _ladder_sizes(seen, question.current_bytes))
+    if not ladder[-1].requests:
+        raise SimulationError("The trace has no reads, so no cache would save anything.")
+    assumed = assume(question, seen.span_s, ladder)
+    setup = assumed.setup
+
+    step("Finding the best fixed size")
+    node_bytes = _node_bytes(setup)
+    jobs = [
+        Job("lru", setup if node_bytes else _by_usage(setup), series=True),
+        Job(setup.policy.name, _by_usage(setup), series=True),
+        Job(_BOUND, setup, series=True),
+    ]
+    if question.current_bytes:
+        jobs.append(Job("lru", _by_usage(setup), question.current_bytes, series=True))
+    best_fixed, by_usage, bound, *today = sweep(seen.trace, jobs)
+
+    step("Sizing the pool")
+    setup, ebbcache = _best_pool(seen, setup, by_usage)
+
+    step("Trying other miss prices")
+    marked = [int(each.mean_bytes) for each in (best_fixed, *today)]
+    curve = _curve(seen, setup, _curve_sizes(ladder, marked, node_bytes))
+    for_sale = [each for each in curve if not node_bytes or each.mean_bytes % node_bytes == 0]
+    best_fixed = min([*today, best_fixed, *for_sale], key=lambda each: each.total_cost)
+    if not best_fixed.series:  # the curve met a size that the search passed over
+        size_bytes = best_fixed.capacity_bytes
+        best_fixed = simulate(seen.trace, "lru", _by_usage(setup), size_bytes, series=True)
+    advice = Advice(
+        sizing.with_range(setup, ebbcache),
+        assumed,
+        today[0] if today else None,
+        best_fixed,
+        ebbcache,
+        bound,
+        curve,
+        [],
+        seen.largest,
+    )
+    return replace(advice, sensitivity=_sensitivity(seen, advice, [*for_sale, best_fixed, *today]))
+
+
+def _by_usage(setup: Setup) -> Setup:
+    return changed(setup, "prices", billing="usage")
+
+
+def _node_bytes(setup: Setup) -> int | None:
+    """The unit that a fixed cache is bought in. Where we choose the pool's, it may be any size."""
+    in_nodes = setup.prices.billing == "instance" and is_given(setup.pool, "instance_memory")
+    return setup.pool.instance_memory if in_nodes else None
+
+
+def _curve(seen: Survey, setup: Setup, sizes: Sequence[int]) -> list[Result]:
+    return [
+        result
+        for at in range(0, len(sizes), _SIZES_PER_PASS)
+        for result in lru_curve(seen.trace, _by_usage(setup), sizes[at : at + _SIZES_PER_PASS])
+    ]
+
+
+def _ladder_sizes(seen: Survey, current_bytes: int | None) -> list[int]:
+    top = min(math.ceil(math.log10(max(seen.requested_bytes, 1))), 18)
+    sizes = {each * 10**power for power in range(max(top - 7, 0), top) for each in (1, 2, 5)}
+    return sorted({*sizes, 10**top, current_bytes or 10**top})
+
+
+def _curve_sizes(ladder: list[Result], marked: list[int], node_bytes: int | None) -> list[int]:
+    """From a cache that hardly hits to one that holds everything."""
+    full = next(each for each in ladder if each.misses == ladder[-1].misses).mean_bytes
+    high = min(max(full, 3 * max(marked), 1000), 2**62)
+    low = max(min(high / 1000, min(marked) / 10), high / 10**5, 1)
+    sizes = {round(size) for size in np.geomspace(low, high, _CURVE_SIZES)}
+    if node_bytes:
+        sizes = {size - size % node_bytes if size > node_bytes else size for size in sizes}
+    return sorted({*sizes, *marked, node_bytes or 1})
+
+
+def _best_pool(seen: Survey, setup: Setup, by_usage: Result) -> tuple[Setup, Result]:
+    sizes = sizing.instance_sizes(setup, by_usage, seen.largest[0][1])
+    setups = [changed(setup, "pool", instance_memory=size) for size in sizes]
+    if setup.prices.billing == "usage":
+        return setups[0], by_usage
+    name = setup.policy.name
+    results = [simulate(seen.trace, name, sizing.unbounded(each), series=True) for each in setups]
+    chosen = sizing.first_cheap(results)
+    return setups[chosen], results[chosen]
+
+
+def _sensitivity(seen: Survey, advice: Advice, fixed: list[Result]) -> list[Scenario]:
+    """An LRU cache misses the same at any price, so only the bound and ebbcache run again."""
+    setups = [_with_misses_times(sizing.unbounded(advice.assumed.setup), f) for f in _MISS_FACTORS]
+    bounds = [simulate(seen.trace, _BOUND, setup) for setup in setups]
+    if not is_given(advice.assumed.setup.pool, "instance_memory"):
+        # The instance size follows demand, which grows as the bound's memory does.
+        scale = advice.setup.pool.instance_memory / max(advice.bound.mean_bytes, 1)
+        setups = [
+            changed(setup, "pool", instance_memory=sizing.round_instance(scale * bound.mean_bytes))
+            for setup, bound in zip(setups, bounds, strict=True)
+        ]
+    ours = sweep(seen.trace, [Job(setup.policy.name, setup) for setup in setups])
+    fixed = _refined(seen, advice.assumed.setup, fixed)
+    rows = [*zip(_MISS_FACTORS, ours, bounds, strict=True), (1.0, advice.ebbcache, advice.bound)]
+    return [
+        Scenario(
+            factor,
+            _cost_at(factor, advice.now) if advice.now else None,
+            min(_cost_at(factor, each) for each in ([advice.best_fixed] if factor == 1 else fixed)),
+            ebbcache.total_cost,
+            bound.total_cost,
+        )
+        for factor, ebbcache, bound in sorted(rows, key=lambda row: row[0])
+    ]
+
+
+def _cost_at(factor: float, fixed: Result) -> float:
+    return fixed.memory_cost + factor * fixed.miss_cost
+
+
+def _refined(seen: Survey, setup: Setup, fixed: list[Result]) -> list[Result]:
+    """Look beside each factor's cheapest size. A coarse curve would flatter ebbcache."""
+    unit_bytes = _node_bytes(setup) or 1
+    tried = {int(each.mean_bytes): each for each in fixed}
+    for _ in range(_REFINEMENTS):
+        sizes, between = sorted(tried), set()
+        for factor in _MISS_FACTORS:
+            at = int(np.argmin([_cost_at(factor, tried[size]) for size in sizes]))
+            beside = sizes[max(at - 1, 0) : at + 2]
+            between |= {(size + sizes[at]) // 2 // unit_bytes * unit_bytes for size in beside}
+        untried = sorted(between - {0, *tried})
+        tried.update(zip(untried, _curve(seen, setup, untried), strict=True))
+    return [*tried.values()]
+
+
+def _with_misses_times(setup: Setup, factor: float) -> Setup:
+    def scaled(priced: object) -> dict[str, float]:
+        prices = {name: getattr(priced, name) for name in ("miss", "miss_per_gb")}
+        return {name: price * factor for name, price in prices.items() if price is not None}
+
+    classes = tuple(each.model_copy(update=scaled(each)) for each in setup.classes)
+    return replace(changed(setup, "prices", **scaled(setup.prices)), classes=classes)

@@ -1,0 +1,35 @@
+"""The settings that were simulated, as a file for `ebbcache serve`. It holds no secrets."""
+
+from collections.abc import Callable
+from typing import Any
+
+import yaml
+
+from ebb_replay.advice.analysis import Advice
+
+_HEADER = """\
+# From `ebbcache advise`.
+# Instances are local processes unless you set pool.provisioner.
+# To watch before anything is evicted, set scaler.mode to observe.
+"""
+_ALWAYS = {
+    "prices": {"billing", "memory_gb_hour", "miss", "miss_per_gb"},
+    "pool": {"instance_memory", "min_instances", "max_instances"},
+    "scaler": {"epoch"},
+    "policy": {"name"},
+}
+
+
+def ready_config(advice: Advice, plain: Callable[..., Any]) -> str:
+    """`plain` turns a section, or a number of a named kind, into values as people write them."""
+    settings: dict[str, Any] = {}
+    for title, names in _ALWAYS.items():
+        section = getattr(advice.setup, title)
+        if title != "pool":  # the rest of the pool says where servers are, and their passwords
+            names = names | section.model_fields_set
+        settings[title] = {name: value for name, value in plain(section).items() if name in names}
+    if advice.setup.classes:
+        settings["classes"] = [each.model_dump(exclude_unset=True) for each in advice.setup.classes]
+    if advice.now:
+        settings["baseline"] = {"memory": plain(advice.now.capacity_bytes, "size")}
+    return _HEADER + yaml.safe_dump(settings, sort_keys=False)

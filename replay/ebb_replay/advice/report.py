@@ -1,0 +1,99 @@
+"""One HTML file with no script and no outside resource. All of the user's text is escaped."""
+
+from collections.abc import Iterable
+from html import escape
+from importlib.resources import files
+
+from ebb_policy.units import format_bytes, format_seconds
+from ebb_replay.advice.analysis import Advice
+from ebb_replay.advice.plots import plots
+from ebb_replay.advice.text import change, money, printable
+from ebb_replay.advice.verdict import Row, assumptions, judge, monthly, rows
+
+_POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
+
+
+def render(advice: Advice, trace_name: str, config: str) -> str:
+    name, verdict, ours = escape(printable(trace_name)), judge(advice), advice.ebbcache
+    span = format_seconds(ours.elapsed_s)
+    largest = (
+        [f"<code>{escape(printable(key))}</code>", format_bytes(size_bytes)]
+        for key, size_bytes in advice.largest
+    )
+    return f"""<!doctype html>
+<html lang="en">
+<head>
+<meta charset="utf-8">
+<meta http-equiv="Content-Security-Policy" content="{_POLICY}">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<title>ebbcache advice: {name}</title>
+<link rel="icon" href="data:,">
+<style>{files("ebb_replay.advice").joinpath("report.css").read_text("utf-8")}</style>
+</head>
+<body>
+<header>
+<h1>ebbcache advice</h1>
+<p><bdi id="trace">{name}</bdi>: {ours.requests:,} reads over {span}, simulated</p>
+</header>
+<main>
+<section id="verdict" class="{verdict.kind}">
+<h2>{escape(verdict.headline)}</h2>
+<p>{escape(" ".join(verdict.reasons))}</p>
+</section>
+<section id="costs">
+<h2>Cost over {span}</h2>
+<p>The lower bound knows the future. No cache can cost less.</p>
+{_costs(advice)}
+</section>
+{"".join(plots(advice))}
+<section id="assumed">
+<h2>What was assumed</h2>
+<ul>{"".join(f"<li>{escape(each)}</li>" for each in assumptions(advice))}</ul>
+</section>
+<section id="largest">
+<h2>Largest values</h2>
+<p>Choose instances many times larger than these.</p>
+<table><tr><th>Key</th><th>Size</th></tr>{"".join(_cells(each) for each in largest)}</table>
+</section>
+<section id="config">
+<h2>Config</h2>
+<p>Save it, and run <code>ebbcache serve --config FILE</code>.</p>
+<pre>{escape(config)}</pre>
+</section>
+</main>
+</body>
+</html>
+"""
+
+
+def _cells(cells: Iterable[str]) -> str:
+    return f"<tr>{''.join(f'<td>{cell}</td>' for cell in cells)}</tr>"
+
+
+def _costs(advice: Advice) -> str:
+    table = rows(advice)
+    against = "Against now" if advice.now else "Against fixed"
+    titles = ("", "Memory and misses", "Size", "Miss ratio", "Memory", "Misses", "Total", "A month")
+    head = "".join(f"<th>{title}</th>" for title in (*titles, against))
+    dearest = max(row.result.total_cost for row in table)
+    body = [
+        [
+            row.name,
+            _bar(row, dearest),
+            row.size,
+            f"{row.result.miss_ratio:.1%}",
+            money(row.result.memory_cost),
+            money(row.result.miss_cost),
+            money(row.result.total_cost),
+            money(monthly(advice, row.result.total_cost)),
+            "" if row is table[0] else change(row.result.total_cost, table[0].result.total_cost),
+        ]
+        for row in table
+    ]
+    return f"<table><tr>{head}</tr>{''.join(map(_cells, body))}</table>"
+
+
+def _bar(row: Row, dearest: float) -> str:
+    costs = (row.result.memory_cost, row.result.miss_cost)
+    parts = "".join(f'<span style="width:{cost / (dearest or 1):.2%}"></span>' for cost in costs)
+    return f'<div class="bar {row.color}">{parts}</div>'

@@ -1,0 +1,163 @@
+"""Say in words what the figures mean. The terminal, the JSON and the report share these."""
+
+from dataclasses import dataclass
+
+from ebb_policy.units import HOUR_S, format_bytes, format_seconds
+from ebb_replay.advice.analysis import Advice
+from ebb_replay.advice.assumptions import is_given
+from ebb_replay.advice.text import MONTH_S, change, money, saving
+from ebb_replay.simulator import Result
+
+# A smaller saving does not pay for another hop, and is within what the simulation leaves out.
+WORTHWHILE_SAVING = 0.05
+_MIN_REQUESTS = 1000
+_MIN_EPOCHS = 6
+_SMALL_VALUE_BYTES = 4096
+_DAY_S = 24 * HOUR_S
+# About what the smallest machine that could run the proxy costs.
+_SMALL_MONTHLY_SAVING = 10.0
+
+
+@dataclass(frozen=True)
+class Verdict:
+    kind: str
+    """`worth-it`, `not-worth-it` or `too-short`."""
+    headline: str
+    reasons: list[str]
+
+
+@dataclass(frozen=True)
+class Row:
+    name: str
+    color: str
+    size: str
+    result: Result
+
+
+def monthly(advice: Advice, cost: float) -> float:
+    elapsed_s = advice.ebbcache.elapsed_s
+    return cost * MONTH_S / elapsed_s if elapsed_s else 0.0
+
+
+def rows(advice: Advice) -> list[Row]:
+    now, best, ours, bound = advice.now, advice.best_fixed, advice.ebbcache, advice.bound
+    return [
+        *([Row("Your cache now", "grey", format_bytes(now.mean_bytes), now)] if now else []),
+        Row("Best fixed size", "orange", _fixed_size(best), best),
+        Row("ebbcache", "blue", f"{format_bytes(ours.mean_bytes)} mean", ours),
+        Row("Lower bound", "green", f"{format_bytes(bound.mean_bytes)} mean", bound),
+    ]
+
+
+def _fixed_size(result: Result) -> str:
+    return format_bytes(result.mean_bytes) if result.mean_bytes > 1 else "no cache"
+
+
+def judge(advice: Advice) -> Verdict:
+    """ebbcache must beat the best fixed size: resizing a cache needs no proxy."""
+    if shortfall := _shortfall(advice):
+        wanted = "Record a longer one, with a daily peak and trough in it."
+        return Verdict("too-short", "Too short to tell.", [shortfall, wanted])
+    ours, best = advice.ebbcache.total_cost, advice.best_fixed.total_cost
+    difference = change(ours, best)
+    joint = "than" if difference.endswith(("less", "more")) else "as"
+    compared = f"ebbcache would cost {difference} {joint} the best fixed size."
+    proviso = ", at a guessed miss price" if advice.assumed.miss_source == "guessed" else ""
+    doubts = _doubts(advice)
+    if saving(ours, best) >= WORTHWHILE_SAVING:
+        return Verdict("worth-it", f"Worth it{proviso}: {compared}", _gains(advice) + doubts)
+    headline = f"Not worth it{proviso}: {compared}"
+    return Verdict("not-worth-it", headline, _alternatives(advice) + doubts)
+
+
+def _shortfall(advice: Advice) -> str | None:
+    ours, setup = advice.ebbcache, advice.setup
+    if ours.requests < _MIN_REQUESTS:
+        return f"A verdict needs {_MIN_REQUESTS:,} reads, and the trace has {ours.requests:,}."
+    epochs = _MIN_EPOCHS if setup.prices.billing == "instance" else 0
+    if ours.elapsed_s < (least_s := max(HOUR_S, epochs * setup.scaler.epoch)):
+        span = format_seconds(ours.elapsed_s)
+        return f"A verdict needs {format_seconds(least_s)}, and the trace lasts {span}."
+    return None
+
+
+def _gains(advice: Advice) -> list[str]:
+    ours, now = advice.ebbcache.total_cost, advice.now
+    gain = monthly(advice, advice.best_fixed.total_cost - ours)
+    gains = [f"That saves {money(gain)} a month at this trace's rate."]
+    if now and now is not advice.best_fixed:
+        gains.append(
+            f"Against your {format_bytes(now.mean_bytes)} it saves "
+            f"{money(monthly(advice, now.total_cost - ours))} a month, or "
+            f"{saving(ours, now.total_cost):.0%}."
+        )
+    if gain < _SMALL_MONTHLY_SAVING:
+        gains.append(
+            "But a machine for the proxy could cost more than it saves over a fixed size, unless "
+            "you have one to spare or this trace is a sample of your traffic."
+        )
+    return gains
+
+
+def _alternatives(advice: Advice) -> list[str]:
+    best, now, reasons = advice.best_fixed, advice.now, []
+    if now and saving(best.total_cost, now.total_cost) < WORTHWHILE_SAVING:
+        reasons.append(f"Keep your {format_bytes(now.mean_bytes)}: no fixed size does much better.")
+    elif best.mean_bytes <= 1:
+        reasons.append("At these prices no fixed cache pays its rent.")
+    else:
+        gain = f", which costs {change(best.total_cost, now.total_cost)} than now" if now else ""
+        reasons.append(f"Run a plain cache of {_fixed_size(best)}{gain}.")
+    room = saving(advice.bound.total_cost, best.total_cost)
+    pool = advice.setup.pool
+    if room < WORTHWHILE_SAVING:
+        reasons.append(f"Even a policy that knew the future would save only {max(room, 0):.1%}.")
+    elif advice.ebbcache.most_instances == pool.min_instances:
+        reasons.append("The pool stays at its minimum. Smaller instances may change the verdict.")
+    elif advice.ebbcache.most_instances == pool.max_instances:
+        reasons.append("The pool reaches pool.max_instances. A higher one may change the verdict.")
+    return reasons
+
+
+def _doubts(advice: Advice) -> list[str]:
+    savings = [saving(each.ebbcache, each.best_fixed) for each in advice.sensitivity]
+    least, most = min(savings), max(savings)
+    if most <= 0:
+        outcome = "there is no saving"
+    else:
+        outcome = f"the saving runs from {'a loss' if least < 0 else f'{least:.0%}'} to {most:.0%}"
+    doubts = [f"With misses from 10 times cheaper to 10 times dearer, {outcome}."]
+    if advice.ebbcache.elapsed_s < 0.95 * _DAY_S:
+        doubts.append("The trace is under a day long, so it may hide your daily cycle.")
+    return doubts
+
+
+def assumptions(advice: Advice) -> list[str]:
+    setup, ours = advice.setup, advice.ebbcache
+    words = list(advice.assumed.words)
+    if ours.most_instances:
+        given = is_given(advice.assumed.setup.pool, "instance_memory")
+        counts = " to ".join(map(str, dict.fromkeys((ours.fewest_instances, ours.most_instances))))
+        words.append(
+            f"The pool runs {counts} × {format_bytes(setup.pool.instance_memory)} and is sized "
+            f"every {format_seconds(setup.scaler.epoch)}. "
+            + (
+                "A fixed cache is bought in the same instances."
+                if given
+                else "That size was chosen for this trace, and a fixed cache may be any size. "
+                "If you can rent only one size, give --set pool.instance_memory."
+            )
+        )
+    charged = "ghost table and each instance's headroom" if ours.most_instances else "ghost table"
+    words.append(
+        f"ebbcache pays for its {charged}. Fixed caches are LRU and pay for no overhead. "
+        "All start empty. The proxy's own machine is not counted."
+    )
+    if not setup.simulator.key_overhead and advice.largest[0][1] < _SMALL_VALUE_BYTES:
+        words.append(
+            "Keys take only their value's size. Values this small take much more in Redis: "
+            "add --set simulator.key_overhead=64 --set simulator.count_key_bytes=true."
+        )
+    if advice.now is None:
+        words.append("Give --current-size to see what your cache costs now.")
+    return words

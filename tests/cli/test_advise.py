@@ -1,0 +1,175 @@
+"""`ebbcache advise`, from its flags to its report in headless Chromium."""
+
+import csv
+import json
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+import yaml
+from playwright.sync_api import sync_playwright
+from typer.testing import CliRunner
+
+from ebb_replay.advice.presets import MEMORY_PRESETS
+from ebbcache.config import load_settings
+from ebbcache.main import app
+from tests.servers import need
+
+HOSTILE = "<img src=x onerror=\"document.title='x'\"><script>1<\\script>[bold]&amp;"
+HOSTILE_KEY = "</code></table>" + HOSTILE + "\x1b[31m\u202e" + "w" * 300
+MB = 10**6
+
+
+def write_trace(path, rows):
+    with Path(path).open("w", newline="", encoding="utf-8") as file:
+        csv.writer(file).writerows([("time", "key", "size"), *rows])
+    return path
+
+
+def tide_rows():
+    """Two days. Hundreds of keys are busy for six hours of each, and five all the time."""
+    random = np.random.default_rng(0)
+    for at_s in range(0, 2 * 86400, 60):
+        busy = at_s % 86400 < 6 * 3600
+        for key in random.integers(300 if busy else 5, size=8 if busy else 1):
+            yield (at_s, f"k{key}", MB) if key else (at_s, HOSTILE_KEY, 2 * MB)
+
+
+@pytest.fixture(scope="module")
+def tide(tmp_path_factory):
+    return write_trace(tmp_path_factory.mktemp("advise") / f"{HOSTILE}.csv", tide_rows())
+
+
+@pytest.fixture(autouse=True)
+def in_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def run(*arguments):
+    done = CliRunner().invoke(app, [*map(str, arguments)], catch_exceptions=False)
+    assert done.exit_code == 0, done.output
+    return done.stdout
+
+
+def advise(*arguments):
+    return json.loads(run("advise", *arguments, "--json"))
+
+
+def test_with_no_flags_it_says_what_it_guessed_and_overwrites_nothing(tide):
+    Path("ebbcache-advice.yaml").write_text("mine")
+    said = " ".join(run("advise", tide, "--force").split())
+    assert "at a guessed miss price" in said and "[bold]&amp;" in said and "--current-size" in said
+    assert Path("ebbcache-advice.yaml").read_text() == "mine"
+    assert "<svg" in Path("ebbcache-advice-2.html").read_text()
+    assert "valid" in run("check-config", "--config", "ebbcache-advice-2.yaml")
+
+
+@pytest.mark.parametrize("billing", ["instance", "usage"])
+def test_the_ready_config_costs_what_the_verdict_says(tide, billing):
+    prices = [f"--set=prices.billing={billing}", "--set=prices.miss=1e-4"]
+    advice = advise(tide, "--current-size=400MB", *prices, "--write-config=c.yaml")
+    assert [path.name for path in Path().iterdir()] == ["c.yaml"]
+    ours, lru, bound = json.loads(run("simulate", tide, "--config=c.yaml", "--json"))["results"]
+    costs = [advice[name]["total_cost"] for name in ("bound", "ebbcache", "best_fixed", "now")]
+    assert costs == sorted(costs) and advice["verdict"] == "worth-it"
+    assert costs[:2] == pytest.approx([bound["total_cost"], ours["total_cost"]], rel=2e-3)
+    assert costs[2] <= lru["total_cost"] * 1.0001 and advice["ebbcache"]["ghost_cost"] > 0
+
+
+def test_the_derived_miss_price_makes_todays_misses_cost_as_much_as_its_rent(tide):
+    advice = advise(tide, "--set=baseline.memory=100MB")
+    now = advice["now"]
+    assert now["memory_cost"] == pytest.approx(0.1 * 0.0306 * now["elapsed_s"] / 3600)
+    assert now["miss_cost"] == pytest.approx(now["memory_cost"], rel=1e-3)
+    assert advice["miss_price_source"] == "derived"
+
+
+def test_a_scenario_is_what_that_miss_price_would_have_given(tide):
+    def at(miss):
+        classes = f"classes=[{{name: a, pattern: 'k1*', miss: {3 * miss}}}]"
+        sets = ["prices.billing=usage", f"prices.miss={miss}", classes]
+        return advise(tide, "--current-size=50MB", *(f"--set={each}" for each in sets))
+
+    scenario, dear = at(1e-5)["sensitivity"][-1], at(1e-4)
+    for name in ("now", "best_fixed", "ebbcache", "bound"):
+        assert scenario[name] == pytest.approx(dear[name]["total_cost"], rel=0.02)
+
+
+def test_a_steady_working_set_is_not_worth_it():
+    rows = [(at_s, at_s // 30 % 100, MB) for at_s in range(0, 86400, 30)]
+    advice = advise(write_trace("t.csv", rows), "--current-size=1GB", "--set=prices.miss=1e-3")
+    assert advice["verdict"] == "not-worth-it" and advice["saving_vs_now"] > 0.5
+    assert "Run a plain cache of 100 MB" in advice["reasons"][0]
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [[(5, "a", 0)], [(0, "a", 9), (10**6, "a", 9)], [(at / 10, at, 9) for at in range(2000)]],
+    ids=["one row", "few reads", "minutes"],
+)
+def test_a_short_trace_gets_no_verdict_but_still_a_report(rows):
+    assert advise(write_trace("t.csv", rows), "--report=r.html")["verdict"] == "too-short"
+    assert not re.search(r"\b(nan|inf)\b", Path("r.html").read_text())
+
+
+def test_presets_fill_only_what_was_not_given_and_no_secret_is_written(tide):
+    Path("mine.yaml").write_text(
+        "auth: {password: hunter2}\nprices: {miss: 1e-3}\n"
+        "pool: {provisioner: static, addresses: ['redis://:hunter2@127.0.0.1:1'], min_instances: 2}"
+    )
+    flags = ["--preset=Valkey-t4g.micro", "--origin=gcs-egress", "--config=mine.yaml"]
+    advice = advise(tide, *flags, "--write-config=c.yaml", "--report=r.html")
+    ready = load_settings(Path("c.yaml"), None)
+    assert (ready.prices.miss, ready.prices.miss_per_gb) == (1e-3, 0.12)
+    node_hour = ready.prices.memory_gb_hour * ready.pool.instance_memory / 1e9
+    assert node_hour == pytest.approx(0.0128, rel=1e-4) and ready.pool.min_instances == 2
+    assert advice["best_fixed"]["capacity_bytes"] % ready.pool.instance_memory == 0
+    assert "third parties" in " ".join(advice["assumptions"])
+    assert "hunter2" not in json.dumps(advice) + Path("r.html").read_text()
+    assert all(name in run("advise", "--list-presets") for name in MEMORY_PRESETS)
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["--report=mine"], "exists"),
+        (["--write-config=no/c.yaml"], "folder that exists"),
+        (["--config=mine", "--write-config=mine", "--force"], "different files"),
+        (["--origin=s3-egres"], "Did you mean s3-egress"),
+        (["--current-size=4"], "with its unit"),
+    ],
+)
+def test_bad_flags_are_named_and_nothing_is_lost(tide, flags, message):
+    Path("mine").write_text("{}")
+    assert message in str(CliRunner().invoke(app, ["advise", str(tide), *flags]).exception)
+    assert [path.read_text() for path in Path().iterdir()] == ["{}"]
+
+
+def test_the_report_shows_hostile_names_as_text_and_asks_for_nothing(tide):
+    Path("r.html").write_text("old")
+    classes = f"--set=classes=[{{name: a, pattern: {json.dumps('</pre>' + HOSTILE)}}}]"
+    advice = advise(tide, "--current-size=400MB", classes, "--report=r.html", "--force")
+    url, requests, faults = Path("r.html").resolve().as_uri(), [], []
+    flags = ["--no-proxy-server", "--host-resolver-rules=MAP * ~NOTFOUND"]
+    with sync_playwright() as playwright:
+        page = playwright.chromium.launch(executable_path=need("chromium"), args=flags).new_page()
+        page.on("request", lambda sent: requests.append(sent.url))
+        page.on("console", faults.append)
+        page.goto(url)
+        assert page.locator("img, script").count() == 0
+        assert page.inner_text("#trace") == tide.name and page.title().endswith(tide.name)
+        key = page.locator("#largest code").first.inner_text()
+        assert key.startswith(f"</code></table>{HOSTILE}\\x1b[31m\\u202e") and key.endswith("w…")
+        assert yaml.safe_load(page.inner_text("#config pre")) == yaml.safe_load(advice["config"])
+        assert page.inner_text("#verdict h2") == advice["headline"]
+        drawn = "charts => charts.map(each => each.querySelector('polyline').getBBox().width)"
+        widths = page.locator(".chart").evaluate_all(drawn)
+        assert len(widths) == 6 and min(widths) > 90
+        for theme, width, background in (("light", 1200, "244"), ("dark", 360, "15")):
+            page.emulate_media(color_scheme=theme)
+            page.set_viewport_size({"width": width, "height": 800})
+            color = page.evaluate("getComputedStyle(document.body).backgroundColor")
+            assert color.startswith(f"rgb({background},")
+            assert page.evaluate("document.documentElement.scrollWidth") <= width
+    assert requests == [url] and not faults
