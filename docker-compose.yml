@@ -38,6 +38,7 @@ services:
     volumes:
       - ${EBB_CONFIG:-./config.example.yaml}:/etc/ebbcache.yaml:ro
     environment:
+      EBBCACHE_LISTEN__REDIS: 0.0.0.0:6380
       # The ports are published on loopback only. A password in the settings still applies.
       EBBCACHE_AUTH__ALLOW_REMOTE_WITHOUT_PASSWORD: "true"
       EBBCACHE_AUTH__PASSWORD:

@@ -16,10 +16,9 @@ RUN /opt/ebbcache/bin/pip install -c constraints.txt "$(echo /dist/*.whl)[docker
 FROM ${RUNTIME_IMAGE}
 RUN useradd --uid 10001 --create-home --home-dir /var/lib/ebbcache ebbcache
 COPY --from=build /opt/ebbcache /opt/ebbcache
-# Serving data beyond loopback still takes a password, or the setting that waives it.
+# listen.redis stays on loopback: opening it takes a password, or the setting that waives one.
 ENV PATH=/opt/ebbcache/bin:$PATH \
     EBBCACHE_STATE_DIR=/var/lib/ebbcache/state \
-    EBBCACHE_LISTEN__REDIS=0.0.0.0:6380 \
     EBBCACHE_LISTEN__HTTP=0.0.0.0:9180
 USER 10001
 WORKDIR /var/lib/ebbcache
