@@ -78,7 +78,7 @@ def test_the_ready_config_costs_what_the_verdict_says(tide, billing):
 
 
 def test_the_derived_miss_price_makes_todays_misses_cost_as_much_as_its_rent(tide):
-    advice = advise(tide, "--set=baseline.memory=100MB")
+    advice = advise(tide, "--set=baseline.memory=100MB", "--set=simulator.warm_up=1d")
     now = advice["now"]
     assert now["memory_cost"] == pytest.approx(0.1 * 0.0306 * now["elapsed_s"] / 3600)
     assert now["miss_cost"] == pytest.approx(now["memory_cost"], rel=1e-3)
@@ -101,6 +101,11 @@ def test_a_steady_working_set_is_not_worth_it():
     advice = advise(write_trace("t.csv", rows), "--current-size=1GB", "--set=prices.miss=1e-3")
     assert advice["verdict"] == "not-worth-it" and advice["saving_vs_now"] > 0.5
     assert "Run a plain cache of 100 MB" in advice["reasons"][0]
+
+
+def test_a_trace_with_no_repeats_is_told_so():
+    advice = advise(write_trace("t.csv", [(at * 40, at, 100) for at in range(2000)]))
+    assert advice["verdict"] == "not-worth-it" and "single hit" in advice["headline"]
 
 
 @pytest.mark.parametrize(

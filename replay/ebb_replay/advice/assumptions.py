@@ -55,7 +55,7 @@ def _defaulted(setup: Setup, section: str, **values: Any) -> Setup:
 def assume(question: Question, span_s: float, ladder: Sequence[Result]) -> Assumed:
     """`ladder` is LRU at rising sizes, among them today's and one that holds everything."""
     setup, memory_words = _with_memory_price(question)
-    setup, source, miss_words = _with_miss_price(question, setup, span_s, ladder)
+    setup, source, miss_words = _with_miss_price(question, setup, ladder)
     epoch_s = next((each for each in _EPOCHS_S if span_s >= _EPOCHS_WANTED * each), _EPOCHS_S[-1])
     if setup.scaler.lead_time < epoch_s:
         setup = _defaulted(setup, "scaler", epoch=epoch_s)
@@ -84,7 +84,7 @@ def _with_memory_price(question: Question) -> tuple[Setup, str]:
 
 
 def _with_miss_price(
-    question: Question, setup: Setup, span_s: float, ladder: Sequence[Result]
+    question: Question, setup: Setup, ladder: Sequence[Result]
 ) -> tuple[Setup, str, str]:
     given, origin = is_given(setup.prices, "miss", "miss_per_gb"), question.origin
     if origin:
@@ -96,7 +96,7 @@ def _with_miss_price(
         return setup, "given", f"{_miss_price(setup)}, as given."
     today = next((each for each in ladder if each.capacity_bytes == question.current_bytes), None)
     cache = today or _typical(ladder)
-    size_bytes = cache.capacity_bytes or 0
+    size_bytes, span_s = cache.mean_bytes, cache.elapsed_s
     if not cache.misses or not span_s:
         return setup, "guessed", f"{_miss_price(setup)}, the default: this trace cannot give one."
     rent = size_bytes * span_s * setup.prices.per_byte_second

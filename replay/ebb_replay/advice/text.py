@@ -24,8 +24,10 @@ def saving(cost: float, reference: float) -> float:
 def change(cost: float, reference: float) -> str:
     """As in `12% less`."""
     share = saving(cost, reference)
+    if share < -99:
+        return "far more"
     if share < -1:
-        return f"{1 - share:,.1f} times as much"
+        return f"{1 - share:.1f} times as much"
     if abs(share) < 0.0005:
         return "the same"
     return (

@@ -58,6 +58,9 @@ def judge(advice: Advice) -> Verdict:
     if shortfall := _shortfall(advice):
         wanted = "Record a longer one, with a daily peak and trough in it."
         return Verdict("too-short", "Too short to tell.", [shortfall, wanted])
+    if advice.curve[-1].miss_ratio == 1:
+        hint = "If keys do repeat in your traffic, check which column is read as the key."
+        return Verdict("not-worth-it", "Not worth it: no cache would get a single hit.", [hint])
     ours, best = advice.ebbcache.total_cost, advice.best_fixed.total_cost
     difference = change(ours, best)
     joint = "than" if difference.endswith(("less", "more")) else "as"
