@@ -17,4 +17,6 @@ cdef class CacheModel:
     cdef inline double price(
         self, const Access* access, const char* key, uint64_t size_bytes
     ) noexcept:
+        if self.tariff.class_count == 1:
+            return self.tariff.cost_of(0, size_bytes)
         return self.tariff.cost_of(self.tariff.class_of(key, access.key_length), size_bytes)

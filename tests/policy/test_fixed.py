@@ -108,10 +108,12 @@ def test_a_ranked_policy_matches_a_plain_search(rows, capacity_bytes, policy):
         misses += not uses and op == Op.READ
         if op == Op.DELETE:
             continue
-        while sum(stored) + key > capacity_bytes:
+        while policy != "gdsf" and sum(stored) + key > capacity_bytes:
             floor, *_ = stored.pop(min(stored, key=stored.get))
         later = next((at for at in range(row + 1, len(rows)) if rows[at][1] == key), None)
         ahead = later if later and rows[later][0] == Op.READ else float("inf")
         stored[key] = (RANKS[policy](floor, uses + 1, key, ahead), row, uses + 1)
+        while sum(stored) > capacity_bytes:
+            floor, *_ = stored.pop(min(stored, key=stored.get))
     cache = play([(op, key, key) for op, key in rows], capacity_bytes, policy)
     assert (cache.misses, cache.stored_bytes) == (misses, sum(stored))

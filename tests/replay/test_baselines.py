@@ -19,7 +19,7 @@ CHEAP = replace(POOL, prices=POOL.prices.model_copy(update={"billing": "usage"})
 def skewed(rows=8000):
     random = np.random.default_rng(5)
     ids = (random.random(rows) ** 3 * 1500).astype(int)
-    return np.arange(rows), ids, random.lognormal(8, 1, 1500).astype(int)[ids] + 1
+    return np.arange(rows), ids, random.lognormal(7, 1.6, 1500).astype(int)[ids] + 1
 
 
 def mixed_trace():

@@ -10,6 +10,7 @@ cdef class FixedCache(CacheModel):
     cdef Heap _timers
     cdef double now_s
     cdef uint64_t rows  # the accesses before the one in hand
+    cdef bint newcomer_competes  # a new key is stored first, and so may be its own victim
     cdef public bint resize_on_hit
     cdef readonly uint64_t capacity_bytes
     cdef readonly uint64_t stored_bytes

@@ -75,7 +75,8 @@ cdef class FixedCache(CacheModel):
             self.on_use(index, miss_cost)
             self._make_room(0)
         elif self.admits(access, size_bytes, miss_cost):
-            self._make_room(size_bytes)
+            if not self.newcomer_competes:
+                self._make_room(size_bytes)
             index = self.table.add(access.key_hash)
             entry = self.table.entries + index
             entry.size_bytes = size_bytes
@@ -83,6 +84,8 @@ cdef class FixedCache(CacheModel):
             self.stored_bytes += size_bytes
             self._set_timer(index, deadline_s)
             self.on_insert(index, miss_cost)
+            if self.stored_bytes > self.capacity_bytes:
+                self._make_room(0)
         self.rows += 1
         return 0
 

@@ -1,7 +1,8 @@
 """GreedyDual-Size, with a key's worth multiplied by its uses since it was stored.
 
 From Cherkasova, "Improving WWW Proxies Performance with Greedy-Dual-Size-Frequency Caching
-Policy". We admit every key, as libCacheSim does, even one that ranks below those it evicts.
+Policy". A new key competes with the stored ones. Keys evicted before it loses stay evicted,
+as in libCacheSim.
 """
 
 from ebb_policy.fixed.ranked cimport RankedCache
@@ -9,5 +10,8 @@ from ebb_policy.key_table cimport Entry
 
 
 cdef class Gdsf(RankedCache):
+    def __cinit__(self):
+        self.newcomer_competes = True
+
     cdef double rank(self, const Entry* entry, double miss_cost) except? -1:
         return self.evicted_rank + entry.mark * miss_cost / (entry.size_bytes or 1)
