@@ -33,6 +33,7 @@ SETUP = Setup(Prices(billing="usage", memory_gb_hour=0.036, miss=1e-5))
 RECORD = np.dtype([("at_s", "<u4"), ("id", "<u8"), ("size", "<u4"), ("next", "<i8")])
 MISS_TOLERANCES = {"lru": 0, "gdsf": 0.02, "s3fifo": 0.02}
 LEAST_SPEEDS = {"lru": 1, "adaptive": 0.5}
+FORMATS = ("oracleGeneral", "csv")
 COPIES = 10
 MOST_GROWTH = 12
 SMALL_TABLE = {"hashpower": 16}
@@ -129,10 +130,11 @@ def main() -> None:
     parser.add_argument("trace", type=Path, nargs="?")
     parser.add_argument("--capacity", type=parse_bytes, default="220MB")
     parser.add_argument("--turns", type=int, default=5)
+    parser.add_argument("--format", choices=FORMATS, help="only this one")
     arguments = parser.parse_args()
     chunks = list(open_trace(arguments.trace) if arguments.trace else generate(requests=500_000))
     missed = False
-    for suffix in ("csv", "oracleGeneral"):
+    for suffix in [arguments.format] if arguments.format else FORMATS:
         print(suffix)
         with tempfile.TemporaryDirectory() as folder:
             paths = {copies: Path(folder, f"{copies}.{suffix}") for copies in (1, COPIES)}
