@@ -37,6 +37,9 @@ scaler:
   # How often the pool's size is decided. Shorter follows demand sooner, but moves more keys.
   epoch: 1h
 
+# Record a trace of your traffic, with keys hashed, to simulate other settings on it.
+# record: {folder: /var/tmp/traces, max_size: 1GB}
+
 # Keys with prices or rules of their own. The first pattern that matches wins.
 # classes:
 #   - {name: sessions, pattern: "session:*", keep: true}

@@ -7,6 +7,7 @@ from typing import Any
 
 from aiohttp import web
 
+from ebb_policy.batch import AccessBatch
 from ebb_proxy import tls
 from ebb_proxy.clients import Clients
 from ebb_proxy.fleet import Fleet
@@ -15,6 +16,7 @@ from ebb_proxy.listeners import bound_address, listen, stop_listening
 from ebb_proxy.recorder import Recorder
 from ebb_proxy.redis_client import RedisClient
 from ebb_proxy.redis_front import RedisFront
+from ebb_proxy.trace_recorder import TraceRecorder
 from ebb_proxy.users import Users
 from ebb_proxy.web import make_app
 from ebb_scaler.clock import ReplayClock, WallClock
@@ -57,12 +59,17 @@ class Service:
         link_options = LinkOptions(settings.limits, tls.backend_context(settings.tls))
         self.fleet = Fleet(self.recorder, link_options, most_instances > 1)
         self.scaler = Scaler(_setup(settings), provisioner, self.fleet, clock, self._state)
-        self.recorder.consume = self.scaler.consume
+        self._trace = TraceRecorder(settings.record)
+        self.recorder.consume = self._consume if settings.record.folder else self.scaler.consume
         self.pin = self.scaler.pin
         self.move_clock = self.scaler.move_clock
         self.clients = Clients(settings.limits, self.fleet.stats)
         self.front = RedisFront(self.fleet, self.clients, Users(settings.auth), self)
         self._running = AsyncExitStack()
+
+    def _consume(self, batch: AccessBatch) -> None:
+        self._trace.add(batch)
+        self.scaler.consume(batch)
 
     def status(self) -> dict[str, Any]:
         stats = self.fleet.stats
@@ -106,6 +113,9 @@ class Service:
             stack.callback(self._state.close)
             stack.callback(self.fleet.close)
             self._state.open()
+            await self._trace.open(self._state)
+            stack.push_async_callback(self._trace.close)
+            stack.callback(self.recorder.flush)
             servers = await self._bind(stack)
             stack.push_async_callback(self.scaler.close)
             if "http" in servers:

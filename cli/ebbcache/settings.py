@@ -8,7 +8,7 @@ from pydantic import Field, model_validator
 from ebb_policy.settings import BaselineSettings, KeyClass, PolicySettings, Prices
 from ebb_policy.units import Section
 from ebb_proxy.listeners import is_local
-from ebb_proxy.settings import AuthSettings, Limits, ListenSettings, TlsSettings
+from ebb_proxy.settings import AuthSettings, Limits, ListenSettings, RecordSettings, TlsSettings
 from ebb_replay.settings import SimulatorSettings
 from ebb_scaler.settings import PoolSettings, ScalerSettings
 from ebbcache.logs import LogSettings
@@ -31,6 +31,7 @@ class Settings(Section):
     tls: TlsSettings = TlsSettings()
     limits: Limits = Limits()
     log: LogSettings = LogSettings()
+    record: RecordSettings = RecordSettings()
     simulator: SimulatorSettings = SimulatorSettings()
 
     @model_validator(mode="after")

@@ -117,3 +117,10 @@ class Limits(Section):
     """What `GET` and `MGET` answer for the keys of an instance that cannot be reached."""
     drain_timeout: Seconds = 10.0
     """How long a stop waits for the replies that clients are still owed."""
+
+
+class RecordSettings(Section):
+    folder: Path | None = None
+    """Record a trace of the traffic here, with keys hashed. Each start begins a new file."""
+    max_size: Bytes = Field(default=10**9, ge=1000)
+    """Recording stops when the folder's traces reach this size. An access takes 29 bytes."""
