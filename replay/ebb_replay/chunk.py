@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from ebb_policy.batch import AccessBatch
+from ebb_policy.batch import AccessBatch, Op
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,21 @@ class Chunk:
             None if self.ops is None else self.ops[start:stop],
             None if self.ttl_s is None else self.ttl_s[start:stop],
         )
+
+    def take(self, rows: NDArray[np.intp]) -> "Chunk":
+        return Chunk(
+            self.at_s[rows],
+            self.keys.take(rows),
+            self.size_bytes[rows],
+            None if self.ops is None else self.ops[rows],
+            None if self.ttl_s is None else self.ttl_s[rows],
+        )
+
+    def op_column(self) -> NDArray[np.uint8]:
+        return np.full(len(self), Op.READ, np.uint8) if self.ops is None else self.ops
+
+    def ttl_column(self) -> NDArray[np.float32]:
+        return np.zeros(len(self), np.float32) if self.ttl_s is None else self.ttl_s
 
     def append_to(self, batch: AccessBatch) -> None:
         if not len(self):

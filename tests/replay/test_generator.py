@@ -5,7 +5,7 @@ import pytest
 from ebb_policy.errors import UserError
 from ebb_replay.generator import DAY_S, DEFAULT_DURATION_S, DEFAULT_REQUESTS, START_S, generate
 from ebb_replay.traces import open_trace
-from ebb_replay.traces.writer import save_csv
+from ebb_replay.traces.writer import save_trace
 
 
 def near(value, tolerance=0.1):
@@ -112,7 +112,7 @@ def test_a_mix_holds_every_class():
 @pytest.mark.parametrize("suffix", ["csv", "csv.gz", "csv.zst", "csv.bz2", "csv.xz"])
 def test_a_saved_trace_reads_back_the_same(tmp_path, suffix):
     trace = generate("mix", requests=2000)
-    save_csv(trace, tmp_path / f"t.{suffix}")
+    save_trace(trace, tmp_path / f"t.{suffix}")
     assert rows(open_trace(tmp_path / f"t.{suffix}")) == rows(trace)
     assert len(list(tmp_path.iterdir())) == 1
 

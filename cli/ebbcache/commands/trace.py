@@ -1,15 +1,22 @@
 """`ebbcache trace`: commands on trace files."""
 
+import json
 import sys
+from dataclasses import asdict
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from ebb_policy.errors import UserError
+from ebb_policy.units import format_bytes, format_seconds
 from ebbcache.quantities import duration_option
+from ebbcache.trace_input import print_notes, reads_trace_once
 
-trace = typer.Typer(help="Make trace files.", no_args_is_help=True)
+if TYPE_CHECKING:
+    from ebb_replay.traces import Trace
+
+trace = typer.Typer(help="Make, inspect and convert trace files.", no_args_is_help=True)
 
 
 @trace.command()
@@ -30,14 +37,84 @@ def generate(
 ) -> None:
     """Generate CDN-like traffic with a daily cycle and objects that appear and fade."""
     from ebb_replay import generator
-    from ebb_replay.traces.writer import save_csv, write_csv
+    from ebb_replay.traces.writer import save_trace, write_csv
 
     duration_s = duration_option("--duration", duration)
     rows = generator.generate(traffic, requests=requests, duration_s=duration_s, seed=seed)
     if output == Path("-"):
         write_csv(rows, sys.stdout.buffer)
         return
+    _check_free(output, force)
+    save_trace(rows, output)
+    print(f"Wrote {requests:,} requests of {traffic} traffic to {output}", file=sys.stderr)
+
+
+@trace.command()
+@reads_trace_once
+def stats(
+    rows: "Trace",
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON, not a table.")] = False,
+) -> None:
+    """Count a trace's requests, keys and bytes."""
+    from ebb_replay.traces.stats import measure
+
+    found = measure(rows)
+    if as_json:
+        print(
+            json.dumps(
+                {"version": 1, "formats": rows.formats, **asdict(found), "notes": rows.notes}
+            )
+        )
+        return
+    about = "about " if found.keys_estimated else ""
+    rate = f", {found.requests / found.span_s:,.2f} requests a second" if found.span_s else ""
+    once = found.keys_seen_once / found.keys
+    sizes = (found.size_p50_bytes, found.size_p90_bytes, found.size_p99_bytes)
+    lines = {
+        "Format": ", ".join(rows.formats),
+        "Requests": f"{found.requests:,}",
+        "Reads, writes, deletes": f"{found.reads:,} / {found.writes:,} / {found.deletes:,}",
+        "With a TTL": f"{found.with_ttl:,}",
+        "Span": format_seconds(found.span_s) + rate,
+        "Bytes requested": format_bytes(found.requested_bytes),
+        "Keys": f"{about}{found.keys:,}, of which {once:.0%} seen once",
+        "Bytes in all objects": about + format_bytes(found.object_bytes),
+        "Size p50, p90, p99": about + " / ".join(map(format_bytes, sizes)),
+    }
+    for name, value in lines.items():
+        print(f"{name:24}{value}")
+
+
+@trace.command()
+@reads_trace_once
+def convert(
+    rows: "Trace",
+    output: Annotated[
+        Path,
+        typer.Argument(
+            metavar="FILE",
+            help="What to write: .csv, .parquet or .oracleGeneral, and then .gz, .zst, .bz2 or .xz "
+            "to compress. - is standard output.",
+        ),
+    ],
+    to: Annotated[
+        str | None,
+        typer.Option(metavar="FORMAT", help="csv, parquet or oracleGeneral, whatever the suffix."),
+    ] = None,
+    force: Annotated[bool, typer.Option("--force", help="Replace FILE if it exists.")] = False,
+) -> None:
+    """Write traces of any format as one file in time order."""
+    from ebb_replay.traces.writer import choose_writer, save_trace
+
+    write = choose_writer(output, to)
+    if output == Path("-"):
+        print_notes(write(rows, sys.stdout.buffer))
+        return
+    _check_free(output, force)
+    print_notes(save_trace(rows, output, write))
+    print(f"Wrote {output}", file=sys.stderr)
+
+
+def _check_free(output: Path, force: bool) -> None:
     if output.exists() and not force:
         raise UserError(f"{output} exists. Choose another name, or replace it with --force")
-    save_csv(rows, output)
-    print(f"Wrote {requests:,} requests of {traffic} traffic to {output}", file=sys.stderr)

@@ -1,172 +1,233 @@
-"""Text with one request a line: columns named by a header, or else time, key and size."""
+"""Text with one request a line, in cells: find where the table starts, and split it."""
 
-import codecs
 import csv
-import io
 import re
-from collections.abc import Iterator
-from dataclasses import dataclass
-from pathlib import Path
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 import pyarrow.csv as arrow_csv
 
-from ebb_replay.chunk import Chunk
-from ebb_replay.traces.checks import RowChecker, refuse
-from ebb_replay.traces.source import RowError, TraceError, read_blocks
+from ebb_replay.traces.cells import is_number, trimmed
+from ebb_replay.traces.columns import REQUIRED, Columns, Schema, find_columns, normal
+from ebb_replay.traces.errors import RowError, shown
+from ebb_replay.traces.options import ReadOptions
+from ebb_replay.traces.rows import Format, Rows
+from ebb_replay.traces.source import Source
+from ebb_replay.traces.table import TableReader
+from ebb_replay.traces.text import HEAD_LINES, head_lines, line_blocks
 
-MAX_LINE_BYTES = 2**17
-
-_DELIMITERS = "\t,; "
-_COLUMN_NAMES = {
-    "time": {"time", "timestamp", "ts", "time_s"},
-    "key": {"key", "id", "obj_id", "object_id", "object", "url"},
-    "size": {"size", "bytes", "size_bytes", "obj_size", "object_size"},
-}
-# To ignore one of these would count writes and deletes as reads, or many requests as one.
-_OPERATION_NAMES = {"op", "operation", "op_count", "command"}
-_TIME = r"^-?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
-# Data frames write 4096 as 4096.0. More zeros could be a thousands separator.
-_SIZE = r"^-?\d{1,15}(\.0)?$"
+_DELIMITERS = "\t;,| "
+_DATE = re.compile(r"\d{1,4}[-/. ]\w{1,3}[-/. ]\d{1,4}")
 
 
 @dataclass(frozen=True)
-class _Layout:
+class Line:
+    """One way to split one of the first lines."""
+
+    number: int
     delimiter: str
-    width: int
-    positions: tuple[int, ...]  # of time, key and size
-    has_header: bool
+    cells: list[str]
+
+    @property
+    def is_data(self) -> bool:
+        return sum(is_number(cell) or bool(_DATE.match(cell)) for cell in self.cells) >= 2
+
+    @property
+    def shape(self) -> str:
+        """The cells between commas, with 0 for each number."""
+        return ",".join("0" if is_number(cell) else cell for cell in self.cells).rstrip(",")
 
 
-def detect(head: bytes) -> bool:
-    return b"\0" not in head
-
-
-def read(path: Path) -> Iterator[Chunk]:
-    checker = RowChecker()
-    layout = None
-    for first_line, lines in _line_blocks(path):
-        rows = [line for line in lines if line.strip()]
-        header_rows = 0
-        try:
-            if rows and layout is None:
-                layout = _find_layout(rows[0])
-                header_rows = int(layout.has_header)
-            if layout is None or len(rows) == header_rows:
-                continue
-            chunk = _parse(rows[header_rows:], layout)
-            checker.check(chunk)
-        except RowError as error:
-            numbers = [number for number, line in enumerate(lines, first_line) if line.strip()]
-            raise TraceError(f"{path}, line {numbers[header_rows + error.row]}: {error}") from None
-        yield chunk
-
-
-def _line_blocks(path: Path) -> Iterator[tuple[int, list[bytes]]]:
-    """Yield runs of whole lines, each with the number of its first line."""
-    number = 1
-    rest = b""
-    for index, block in enumerate(read_blocks(path)):
-        data = rest + block if index else block.removeprefix(codecs.BOM_UTF8)
-        # A final CR waits for the next block, which may start with its LF.
-        cut = max(data.rfind(b"\n"), data.rfind(b"\r", 0, -1)) + 1
-        lines, rest = data[:cut].splitlines(), data[cut:]
-        if max(map(len, [*lines, rest])) > MAX_LINE_BYTES:
-            number += [len(line) > MAX_LINE_BYTES for line in [*lines, rest]].index(True)
-            raise TraceError(f"{path}, line {number}: longer than {MAX_LINE_BYTES} bytes")
-        yield number, lines
-        number += len(lines)
-    yield number, rest.splitlines()
-
-
-def _split(line: bytes, delimiter: str) -> list[str]:
-    return next(csv.reader([line.decode(errors="replace")], delimiter=delimiter, strict=False))
-
-
-def _find_layout(line: bytes) -> _Layout:
-    delimiter = next((d for d in _DELIMITERS if len(_split(line, d)) >= 3), None)
-    if delimiter is None:
-        raise RowError(0, f"expected columns for time, key and size, found {_shown(line)}")
-    names = [cell.strip().lower() for cell in _split(line, delimiter)]
-    if re.match(_TIME, names[0]):
-        if len(names) != 3:
-            raise RowError(
-                0, f"{len(names)} columns and no header. Add one that names time, key and size"
-            )
-        return _Layout(delimiter, 3, (0, 1, 2), has_header=False)
-    if unread := _OPERATION_NAMES.intersection(names):
-        raise RowError(
-            0,
-            f"the column {min(unread)!r} is not supported, as each row counts as one read. "
-            "Keep the reads and remove the column",
-        )
-    positions = tuple(_find_column(role, names, line) for role in _COLUMN_NAMES)
-    return _Layout(delimiter, len(names), positions, has_header=True)
-
-
-def _find_column(role: str, names: list[str], line: bytes) -> int:
-    accepted = {role} if role in names else _COLUMN_NAMES[role]
-    found = [position for position, name in enumerate(names) if name in accepted]
-    if len(found) != 1:
-        raise RowError(
-            0,
-            f"the header {_shown(line)} has {'more than one' if found else 'no'} {role} column. "
-            f"Name exactly one column {role!r}",
-        )
-    return found[0]
-
-
-def _parse(rows: list[bytes], layout: _Layout) -> Chunk:
-    names = [str(position) for position in range(layout.width)]
-    wanted = [names[position] for position in layout.positions]
+def _split(line: str, delimiter: str, *, quoted: bool = True) -> list[str]:
+    if not quoted or '"' not in line:
+        return [c for c in line.split(" ") if c] if delimiter == " " else line.split(delimiter)
     try:
-        table = arrow_csv.read_csv(
-            io.BytesIO(b"\n".join(rows) + b"\n"),
-            arrow_csv.ReadOptions(column_names=names, use_threads=False, block_size=2**22),
-            arrow_csv.ParseOptions(delimiter=layout.delimiter),
-            arrow_csv.ConvertOptions(
-                include_columns=wanted, column_types=dict.fromkeys(wanted, pa.binary())
-            ),
-        )
-    except pa.ArrowInvalid:
-        raise _misshapen_row(rows, layout) from None
-    # An open quote swallows the lines after it without an error.
-    if table.num_rows != len(rows):
-        raise _misshapen_row(rows, layout)
-    times, keys, sizes = (_trimmed(column.combine_chunks()) for column in table.columns)
-    refuse(pc.binary_length(keys).to_numpy() == 0, lambda _: "the key is empty")
-    _require(times, _TIME, "time", "a number of seconds, as in 1398902403.5")
-    _require(sizes, _SIZE, "size", "a whole number of bytes, as in 4096")
-    return Chunk(
-        np.array(times.cast(pa.string()).cast(pa.float64())),
-        keys,
-        np.array(sizes.cast(pa.string()).cast(pa.float64()), np.int64),
+        cells = next(csv.reader([line + "\n"], delimiter=delimiter, skipinitialspace=True))
+    except csv.Error:
+        raise ValueError("this is not valid CSV") from None
+    if cells[-1].endswith("\n"):
+        raise ValueError("a quote is not closed")
+    return cells
+
+
+def first_lines(source: Source) -> Iterator[Line]:
+    """Each of the first lines, split by each delimiter that gives three cells or more."""
+    for number, line in enumerate(head_lines(source), 1):
+        for delimiter in source.options.delimiter or _DELIMITERS:
+            text = line.decode(errors="replace")
+            try:
+                cells = _split(text, delimiter)
+            except ValueError:
+                cells = _split(text, delimiter, quoted=False)
+            if len(cells) >= len(REQUIRED):
+                yield Line(number, delimiter, [cell.strip() for cell in cells])
+
+
+def has_header(*names: str) -> Callable[[Source], bool]:
+    return lambda source: any(
+        set(names) <= set(map(normal, line.cells)) for line in first_lines(source)
     )
 
 
-def _trimmed(cells: pa.BinaryArray) -> pa.BinaryArray:
-    # A view skips UTF-8 validation: keys are bytes in any encoding.
-    return pc.ascii_trim_whitespace(cells.view(pa.string())).view(pa.binary())
+def has_rows(pattern: str) -> Callable[[Source], bool]:
+    """Whether the shape of the first row of data fits a pattern."""
+
+    def detect(source: Source) -> bool:
+        lines = list(first_lines(source))
+        first = next((line.number for line in lines if line.is_data), 0)
+        # A header that names the columns says more than the look of a row.
+        for line in lines:
+            with suppress(LookupError):
+                find_columns(line.cells, Schema(), ReadOptions())
+                return False
+        rows = (line.shape for line in lines if line.number == first)
+        return any(re.fullmatch(pattern, row, re.IGNORECASE) for row in rows)
+
+    return detect
 
 
-def _require(cells: pa.BinaryArray, pattern: str, role: str, expected: str) -> None:
-    matches = pc.match_substring_regex(cells, pattern).to_numpy(zero_copy_only=False)
-    refuse(~matches, lambda row: f"{role} {_shown(cells[row].as_py())} is not {expected}")
+def table_format(detect: Callable[[Source], bool], schema: Schema) -> Format:
+    return Format(detect, lambda source: read(source, schema), lacks_sizes=schema.zero_is_miss)
 
 
-def _misshapen_row(rows: list[bytes], layout: _Layout) -> RowError:
-    for row, line in enumerate(rows):
-        cells = _split(line + b"\n", layout.delimiter)
-        if cells[-1].endswith("\n"):
-            return RowError(row, f"a quote is not closed in {_shown(line)}")
-        if len(cells) != layout.width:
-            return RowError(
-                row, f"expected {layout.width} columns, found {len(cells)} in {_shown(line)}"
+def _find_table(source: Source, schema: Schema) -> tuple[Line, Columns, bool]:
+    """The header or else the first row, the columns, and whether that line is a header."""
+    lines = list(first_lines(source))
+    data = [line for line in lines if line.is_data]
+    first = data[0].number if data else HEAD_LINES + 1
+    chosen = {**schema.columns, **source.options.columns}
+    numbered = all(name.isdecimal() or name == "none" for each in chosen.values() for name in each)
+    if not (numbered and chosen.keys() >= set(REQUIRED) and data):
+        failures = []
+        for line in lines:
+            try:
+                return line, find_columns(line.cells, schema, source.options), True
+            except LookupError as error:
+                shape = (line.delimiter, len(line.cells))
+                fits = data and shape in {(row.delimiter, len(row.cells)) for row in data}
+                if line.number < first and (fits or not data):
+                    failures.append(source.error(f"line {line.number}", str(error)))
+        if failures:
+            raise failures[-1]
+    if not data:
+        number, text = next(
+            (n, t) for n, t in enumerate([*head_lines(source), b"?"], 1) if t.strip()
+        )
+        raise source.error(
+            f"line {number}", f"expected columns for time, key and size, found {shown(text)}"
+        )
+    row = data[0]
+    if schema.unquoted_width:
+        row = replace(row, cells=row.cells[: schema.unquoted_width])
+    if not chosen.keys() >= set(REQUIRED):
+        if any(row.cells[3:]):
+            raise source.error(
+                f"line {row.number}",
+                f"{len(row.cells)} columns and no header. Name the format with --format, "
+                "or number the columns, as in --time 1 --key 2 --size 4",
             )
-    return RowError(0, f"one of the {len(rows)} rows from here on is not valid CSV")
+        schema = Schema({"time": ("1",), "key": ("2",), "size": ("3",)}, schema.units)
+    try:
+        return row, find_columns([""] * len(row.cells), schema, source.options), False
+    except LookupError as error:
+        raise source.error(f"line {row.number}", str(error)) from None
 
 
-def _shown(text: bytes) -> str:
-    return repr(text[:80].decode(errors="replace") + ("..." if len(text) > 80 else ""))
+def read(source: Source, schema: Schema) -> Iterator[Rows]:
+    start, columns, is_header = _find_table(source, schema)
+    above = sum(bool(line.strip(b" \t,;")) for line in head_lines(source)[: start.number - 1])
+    source.notes["lines above the table skipped"] += above
+    # Spreadsheets separate by semicolons where the comma is the decimal mark.
+    table = TableReader(source, schema, columns, "line", ".," if start.delimiter == ";" else ".")
+    splitter = _Splitter(source, schema, start, is_header, columns, table)
+    for first_line, data in line_blocks(source, start.number + is_header):
+        yield from splitter.clean(first_line, data) or splitter.line_by_line(first_line, data)
+
+
+@dataclass(frozen=True)
+class _Splitter:
+    source: Source
+    schema: Schema
+    start: Line
+    has_header: bool
+    columns: Columns
+    table: TableReader
+
+    def clean(self, first_line: int, data: bytes) -> Iterator[Rows] | None:
+        """The fast way. None if any line is other than a good row."""
+        names = [str(position) for position in range(len(self.start.cells))]
+        wanted = [names[position] for position in self.table.wanted]
+        delimiter = self.start.delimiter
+        if (delimiter != " " and b' "' in data) or (delimiter == " " and b"  " in data):
+            return None
+        try:
+            parsed = arrow_csv.read_csv(
+                pa.BufferReader(data),
+                arrow_csv.ReadOptions(column_names=names, use_threads=False, block_size=2**23),
+                arrow_csv.ParseOptions(delimiter=delimiter),
+                arrow_csv.ConvertOptions(
+                    include_columns=wanted, column_types=dict.fromkeys(wanted, pa.binary())
+                ),
+            )
+            # An open quote swallows the lines after it without an error.
+            last_line = data[data.rfind(b"\n", 0, -1) + 1 :]
+            if parsed.num_rows != data.count(b"\n") or last_line.count(b'"') % 2:
+                return None
+            block = {int(name): parsed[name].combine_chunks() for name in wanted}
+            if any(space in data for space in {b" ", b"\t"} - {delimiter.encode()}):
+                block = {position: trimmed(column) for position, column in block.items()}
+            return self.table.convert(block, np.arange(first_line, first_line + parsed.num_rows))
+        except (pa.ArrowInvalid, RowError):
+            return None
+
+    def line_by_line(self, first_line: int, data: bytes) -> Iterator[Rows]:
+        rows, places = [], []
+        blank = f' \t"{self.start.delimiter}'
+        header = [normal(cell) for cell in self.start.cells] if self.has_header else None
+        size_position = self.columns.positions["size"][0]
+        # Latin-1 gives every byte back as it was.
+        for number, line in enumerate(data.decode("latin-1").split("\n"), first_line):
+            if not line.strip(blank):
+                continue
+            try:
+                cells = self._cells(line)
+            except ValueError as error:
+                self.source.bad_rows(
+                    f"line {number}", f"{error} in {shown(line.encode('latin-1'))}"
+                )
+                continue
+            if header and not cells[size_position][:1].isdigit() and _names(cells) == header:
+                self.source.notes["repeated headers skipped"] += 1
+                continue
+            rows.append(cells)
+            places.append(number)
+        block = {
+            position: trimmed(pa.array([r[position].encode("latin-1") for r in rows], pa.binary()))
+            for position in self.table.wanted
+        }
+        return self.table.convert_or_report(block, np.array(places, np.int64))
+
+    def _cells(self, line: str) -> list[str]:
+        delimiter, width = self.start.delimiter, len(self.start.cells)
+        if not self.schema.unquoted_width:
+            cells = _split(line, delimiter)
+        else:
+            # A spreadsheet may have quoted whole cells. Any other quote is part of the key.
+            quoted = f'{delimiter}"' in line and f'"{delimiter}' in line
+            cells = _split(line.rstrip(f"{delimiter} "), delimiter, quoted=quoted)
+        if self.schema.unquoted_width and len(cells) > width:
+            key = self.columns.positions["key"][0]
+            end = key + 1 + len(cells) - width
+            cells[key:end] = [delimiter.join(cells[key:end])]
+        # Only a separator at the end of a line may differ from row to row.
+        extra = "".join(cells[width:]).strip() or any(self.start.cells[len(cells) :])
+        if len(cells) <= self.table.wanted[-1] or (extra and not self.schema.ragged):
+            raise ValueError(f"expected {width} columns, found {len(cells)}")
+        return cells
+
+
+def _names(cells: list[str]) -> list[str]:
+    return [normal(cell.encode("latin-1").decode(errors="replace")) for cell in cells]

@@ -1,76 +1,84 @@
-"""The table of trace formats, and the choice among them. A new format is a module and a line."""
+"""Files, read as one trace in time order."""
 
-import codecs
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import cached_property, partial
 from pathlib import Path
-from typing import Protocol
 
 from ebb_replay.chunk import Chunk
-from ebb_replay.traces import delimited, oracle_general
-from ebb_replay.traces.source import TraceError, read_blocks
-
-_HEAD_BYTES = 4096
-
-
-class Format(Protocol):
-    def detect(self, head: bytes) -> bool:
-        """Whether a file that starts with these bytes, once decompressed, is in this format."""
-
-    def read(self, path: Path) -> Iterator[Chunk]:
-        """Yield every row, in chunks that are not empty, or raise TraceError."""
+from ebb_replay.traces.errors import TraceError
+from ebb_replay.traces.formats.registry import FORMATS, format_of
+from ebb_replay.traces.options import ReadOptions
+from ebb_replay.traces.order import in_order, merged
+from ebb_replay.traces.sizes import SizeFinder
+from ebb_replay.traces.source import STDIN, Source
 
 
-# The first format that detects a file reads it.
-FORMATS: dict[str, Format] = {
-    "oracleGeneral": oracle_general,
-    "csv": delimited,
-}
-
-_UNSUPPORTED = {
-    (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE): "UTF-16 text. Save it as UTF-8",
-    (b"PAR1",): "a Parquet file. Export it as CSV",
-    (b"PK\x03\x04",): "a zip archive or a spreadsheet. Unpack it, or export it as CSV",
-}
-
-
-@dataclass(frozen=True)
-class _TraceFile:
-    path: Path
-    format: Format
-
-    def __iter__(self) -> Iterator[Chunk]:
-        empty = True
-        for chunk in self.format.read(self.path):
-            empty = False
-            yield chunk
-        if empty:
-            raise TraceError(f"{self.path}: the trace holds no requests")
-
-
-@dataclass(frozen=True)
 class Trace:
-    """Each pass streams the files again."""
+    """Each pass streams the files again, in chunks that are never empty."""
 
-    name: str
-    files: list[Iterable[Chunk]]
+    def __init__(self, sources: list[Source]) -> None:
+        first = Path(sources[0].name).name
+        self.name = first if len(sources) == 1 else f"{first} and {len(sources) - 1} more"
+        self.notes: dict[str, int] | None = None
+        """After a whole pass: how many rows were left out or changed, by reason."""
+        self.on_progress: Callable[[float | None], None] | None = None
+        """Told the share of a pass that is done, and None when it ends."""
+        self._files = [(source, format_of(source)) for source in sources]
+        self.formats = list(dict.fromkeys(name for _, name in self._files))
 
     def __iter__(self) -> Iterator[Chunk]:
-        for file in self.files:
-            yield from file
+        notes: Counter[str] = Counter()
+        sources = [source for source, _ in self._files]
+        total_bytes = sum(source.size_bytes for source in sources)
+        chunks = self._read(*self._files[0]) if len(sources) == 1 else self._merge()
+        if any(FORMATS[name].lacks_sizes for name in self.formats):
+            chunks = SizeFinder(notes).complete(chunks)
+        empty = True
+        try:
+            for chunk in filter(len, chunks):
+                empty = False
+                if self.on_progress and total_bytes:
+                    self.on_progress(sum(source.done_bytes for source in sources) / total_bytes)
+                yield chunk
+        finally:
+            if self.on_progress:
+                self.on_progress(None)
+        self.notes = dict(sum((source.notes for source in sources), Counter()) + notes)
+        if empty:
+            why = "".join(f" ({count:,} {note})" for note, count in self.notes.items())
+            names = ", ".join(source.name for source in sources)
+            raise TraceError(f"{names}: the trace holds no requests{why}")
+
+    def _read(self, source: Source, name: str) -> Iterator[Chunk]:
+        source.notes.clear()
+        return in_order(source, FORMATS[name].place, FORMATS[name].read(source))
+
+    @cached_property
+    def _first_rows(self) -> list[Chunk | None]:
+        firsts = (next(self._read(*file), None) for file in self._files)
+        return [first and first.take(first.at_s[:1].argsort()) for first in firsts]
+
+    def _merge(self) -> Iterator[Chunk]:
+        pairs = zip(self._first_rows, self._files, strict=True)
+        files = [(first, file) for first, file in pairs if first]
+        has_ops = any(first.ops is not None for first, _ in files)
+        has_ttls = any(first.ttl_s is not None for first, _ in files)
+
+        def with_every_column(source: Source, name: str) -> Iterator[Chunk]:
+            for chunk in self._read(source, name):
+                ops = chunk.op_column() if has_ops else None
+                yield replace(chunk, ops=ops, ttl_s=chunk.ttl_column() if has_ttls else None)
+
+        for _, (source, _) in files:
+            source.done_bytes = 0
+        return merged([(first.at_s[0], partial(with_every_column, *file)) for first, file in files])
 
 
-def open_trace(*paths: Path) -> Trace:
-    return Trace(", ".join(path.name for path in paths), [_open_file(path) for path in paths])
-
-
-def _open_file(path: Path) -> Iterable[Chunk]:
-    """Detect the file's format. Each pass over the result streams the file again."""
-    head = next(read_blocks(path), b"")[:_HEAD_BYTES]
-    for candidate in FORMATS.values():
-        if candidate.detect(head):
-            return _TraceFile(path, candidate)
-    for magic, what in _UNSUPPORTED.items():
-        if head.startswith(magic):
-            raise TraceError(f"{path}: this is {what}")
-    raise TraceError(f"{path}: not a known trace format ({', '.join(FORMATS)})")
+def open_trace(*paths: Path, options: ReadOptions | None = None, once: bool = False) -> Trace:
+    """Detect each file's format. `-` is standard input. With `once`, make only one pass."""
+    if paths.count(STDIN) > 1:
+        raise TraceError("standard input can be given only once")
+    once = once and len(paths) == 1
+    return Trace([Source(path, options or ReadOptions(), once=once) for path in paths])
