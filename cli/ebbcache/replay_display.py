@@ -51,7 +51,8 @@ def watch(console: Console) -> Iterator[Callable[[Progress], None]]:
             change = f"pool {verb:7} {instances} -> {now.instances}"
             console.print(f"{at}  {change}  {_block(console) * min(now.instances, 40)}")
         instances = now.instances
-        state = f"hits {1 - now.misses / now.requests:.1%}, memory {format_bytes(now.billed_bytes)}"
+        hits = (now.requests - now.misses) / max(now.requests, 1)
+        state = f"hits {hits:.1%}, memory {format_bytes(now.billed_bytes)}"
         if console.is_interactive:
             total = progress.total_requests
             bar.update(task, completed=now.requests, total=total, description=f"{at}  {state}")
@@ -127,6 +128,8 @@ def _notes(outcome: Outcome) -> Iterator[str]:
         f"Prices: ${prices.memory_gb_hour:g} a GB-hour ({prices.billing} billing), "
         f"${prices.miss:g} a miss, ${prices.miss_per_gb:g} a GB fetched."
     )
+    if outcome.writes or outcome.deletes:
+        yield f"Besides those reads, {outcome.writes:,} writes and {outcome.deletes:,} deletes."
     if scale != 1:
         yield (
             f"Sizes were multiplied by {scale:g}, and prices apply to the scaled bytes. "

@@ -4,12 +4,14 @@ import subprocess
 import sys
 import time
 from collections import OrderedDict
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
 import pytest
 import redis
 
+from ebb_policy.batch import Op
 from ebb_policy.settings import Prices
 from ebb_replay.chunk import Chunk
 from ebb_replay.live.cache_aside import PIPELINE_BYTES, CacheAside
@@ -50,7 +52,7 @@ class ModelCache:
 
     def exchange(self, fills, keys):
         self.pipelines.append((fills, keys))
-        for key, size in fills:
+        for key, size, _ in fills:
             self.stored[key] = size
             if len(self.stored) > self.capacity_keys:
                 self.stored.popitem(last=False)
@@ -92,6 +94,27 @@ def test_costs_on_plain_redis_can_be_worked_by_hand(plain):
     assert (outcome.hits, outcome.misses, outcome.instance_hours) == (2, 3, 2)
     assert outcome.miss_cost == pytest.approx(3 * 0.5 + 0.601)
     assert outcome.total_cost == pytest.approx(2.101 + 0.008 * 2 * 2)
+
+
+def test_writes_deletes_and_ttls_are_sent_and_ttls_follow_the_trace(plain):
+    endpoint, client = plain
+    *columns, ops, ttls = zip(
+        (0, b"a", 5, Op.READ, 0),  # a miss, whose fill must not overtake the write
+        (0, b"a", 7, Op.WRITE, 9000),
+        (0, b"b", 1, Op.WRITE, 0),
+        (0, b"b", 0, Op.DELETE, 0),
+        (0, b"b", 2, Op.READ, 100),
+        (99, b"b", 2, Op.READ, 0),  # a hit
+        (101, b"b", 3, Op.READ, 0),
+        (101, b"a", 7, Op.READ, 0),  # a hit
+        strict=True,
+    )
+    [chunk] = trace_of(*zip(*columns, strict=True))
+    chunk = replace(chunk, ops=np.array(ops, np.uint8), ttl_s=np.array(ttls, np.float32))
+    outcome = replay([chunk], endpoint, Options())
+    assert (outcome.hits, outcome.misses, outcome.writes, outcome.deletes) == (2, 3, 2, 1)
+    assert (client.strlen("a"), client.strlen("b"), client.ttl("b")) == (7, 3, -1)
+    assert 8000 < client.ttl("a") <= 9000
 
 
 def test_rent_needs_a_size_or_usage_billing(plain):

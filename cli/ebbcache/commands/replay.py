@@ -2,17 +2,21 @@
 
 import json
 from dataclasses import asdict
-from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from ebbcache.options import ConfigFile, Overrides
 from ebbcache.quantities import duration_option, size_option
+from ebbcache.trace_input import reads_trace
+
+if TYPE_CHECKING:
+    from ebb_replay.traces import Trace
 
 
+@reads_trace
 def replay(
-    trace: Annotated[Path, typer.Argument(metavar="TRACE", help="A trace file.")],
+    trace: "Trace",
     address: Annotated[
         str | None,
         typer.Option(
@@ -43,7 +47,6 @@ def replay(
     """Replay a trace against ebbcache or Redis: GET, and SET on a miss. Print what it cost."""
     from ebb_replay.live import run
     from ebb_replay.live.connection import ReplayError, parse_endpoint
-    from ebb_replay.traces import open_trace
     from ebbcache.config import load_settings
     from ebbcache.replay_display import plain_console, print_outcome, watch
 
@@ -59,8 +62,9 @@ def replay(
         memory_bytes=None if memory is None else size_option("--memory", memory),
     )
     endpoint = parse_endpoint(address)
+    trace.on_progress = None  # the replay has a bar of its own
     with watch(plain_console(stderr=True)) as show:
-        outcome = run.replay(open_trace(trace), endpoint, options, show)
+        outcome = run.replay(trace, endpoint, options, show)
     if as_json:
         print(json.dumps(asdict(outcome) | {"prices": outcome.prices.model_dump()}))
     else:

@@ -4,6 +4,7 @@ A replay moves tens of gigabytes that it never looks at. A general client would 
 several times, and the replay would measure the client.
 """
 
+import math
 import socket
 import ssl
 from collections.abc import Iterator, Sequence
@@ -12,6 +13,7 @@ from dataclasses import dataclass
 from urllib.parse import unquote, urlsplit
 
 from ebb_policy.errors import UserError
+from ebb_replay.live.cache_aside import Change
 from ebb_scaler.provisioners import base
 
 TIMEOUT_S = 120.0
@@ -110,27 +112,37 @@ class RedisConnection:
             length = self._bulk_length(line, words[0], _MAX_TEXT_BYTES)
             return self._replies.read(length + 2)[:-2].decode(errors="replace")
 
-    def exchange(self, fills: Sequence[tuple[bytes, int]], keys: Sequence[bytes]) -> list[bool]:
-        """In one pipeline, store a value of each size, then say which of `keys` are cached."""
+    def exchange(self, changes: Sequence[Change], keys: Sequence[bytes]) -> list[bool]:
+        """In one pipeline, make the changes in order, then say which of `keys` are cached."""
         with self._network():
-            self._send(fills, keys)
-            for _ in fills:
+            self._send(changes, keys)
+            for change in changes:
                 line = self._line()
-                if line.startswith(b"-OOM"):
+                if change.size_bytes is None:
+                    if not line.startswith(b":"):
+                        raise self._unexpected(line, "DEL")
+                elif line.startswith(b"-OOM"):
                     self.refused_fills += 1
                 elif line != b"+OK\r\n":
                     raise self._unexpected(line, "SET")
             return [self._skip_value() for _ in keys]
 
-    def _send(self, fills: Sequence[tuple[bytes, int]], keys: Sequence[bytes]) -> None:
+    def _send(self, changes: Sequence[Change], keys: Sequence[bytes]) -> None:
         parts: list[bytes | memoryview] = []
-        for key, size_bytes in fills:
-            parts.append(b"*3\r\n$3\r\nSET\r\n$%d\r\n%b\r\n$%d\r\n" % (len(key), key, size_bytes))
+        for key, size_bytes, ttl_s in changes:
+            if size_bytes is None:
+                parts.append(b"*2\r\n$3\r\nDEL\r\n$%d\r\n%b\r\n" % (len(key), key))
+                continue
+            parts.append(b"*5\r\n" if ttl_s > 0 else b"*3\r\n")
+            parts.append(b"$3\r\nSET\r\n$%d\r\n%b\r\n$%d\r\n" % (len(key), key, size_bytes))
             whole_pieces, rest_bytes = divmod(size_bytes, _PIECE_BYTES)
             for _ in range(whole_pieces):
                 self._socket.sendall(b"".join([*parts, _FILLER]))
                 parts.clear()
             parts += (_FILLER[:rest_bytes], b"\r\n")
+            if ttl_s > 0:
+                ttl_ms = b"%d" % math.ceil(ttl_s * 1000)
+                parts.append(b"$2\r\nPX\r\n$%d\r\n%b\r\n" % (len(ttl_ms), ttl_ms))
         parts += [b"*2\r\n$3\r\nGET\r\n$%d\r\n%b\r\n" % (len(key), key) for key in keys]
         self._socket.sendall(b"".join(parts))
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
+from ebb_policy.batch import Op
 from ebb_policy.settings import Prices
 from ebb_policy.units import GB, HOUR_S, format_bytes
 from ebb_replay.chunk import Chunk
@@ -21,6 +22,8 @@ SAMPLES = 480
 
 _PACE_S = 0.05  # the most wall time whose requests are sent as one burst
 _MAX_STEP_ROWS = 4096
+
+_Row = tuple[float, int, bytes, int, float]
 
 
 @dataclass(frozen=True)
@@ -70,6 +73,9 @@ class Outcome:
     trace_s: float
     wall_s: float
     requests: int
+    """Reads. Only they hit or miss."""
+    writes: int
+    deletes: int
     hits: int
     misses: int
     missed_bytes: int
@@ -94,18 +100,16 @@ def replay(
     total_requests, start_s, span_s = _survey(trace)
     with closing(RedisConnection(endpoint)) as connection:
         server = identify(connection, options.prices, options.memory_bytes, start_s)
-        client = CacheAside(connection)
+        client = CacheAside(connection, ttl_stretch=1 / min(options.speed or 1, 1))
         began_s = time.monotonic()
         reading = server.read(0)
         pool = [_sample(0, reading, client)]
-        for elapsed_s, keys, sizes in _steps(trace, start_s, _step_s(options, server, span_s)):
+        for elapsed_s, rows in _steps(trace, start_s, _step_s(options, server, span_s)):
             early_s = began_s + elapsed_s / (options.speed or math.inf) - time.monotonic()
             if early_s > 0:
                 time.sleep(early_s)
             server.set_time(elapsed_s)
-            for key, size_bytes in zip(keys, sizes, strict=True):
-                client.request(key, size_bytes)
-            client.drain()
+            _send(client, rows)
             if elapsed_s > pool[-1].elapsed_s + span_s / SAMPLES:
                 reading = server.read(elapsed_s)
                 pool.append(_sample(elapsed_s, reading, client))
@@ -126,6 +130,8 @@ def replay(
         trace_s=span_s,
         wall_s=time.monotonic() - began_s,
         requests=client.hits + client.misses,
+        writes=client.writes,
+        deletes=client.deletes,
         hits=client.hits,
         misses=client.misses,
         missed_bytes=client.missed_bytes,
@@ -140,16 +146,28 @@ def replay(
     )
 
 
+def _send(client: CacheAside, rows: list[_Row]) -> None:
+    for at_s, op, key, size_bytes, ttl_s in rows:
+        client.now_s = at_s
+        if op == Op.READ:
+            client.request(key, size_bytes, ttl_s)
+        elif op == Op.WRITE:
+            client.write(key, size_bytes, ttl_s)
+        else:
+            client.delete(key)
+    client.drain()
+
+
 def _sample(elapsed_s: float, reading: Reading, client: CacheAside) -> Sample:
     requests = client.hits + client.misses
     return Sample(elapsed_s, reading.instances, reading.billed_bytes, requests, client.misses)
 
 
 def _survey(trace: Iterable[Chunk]) -> tuple[int, float, float]:
-    """The requests, start and span. This pass finds a bad row before anything is sent."""
+    """The reads, start and span. This pass finds a bad row before anything is sent."""
     requests, start_s, end_s = 0, math.inf, 0.0
     for chunk in filter(len, trace):
-        requests += len(chunk)
+        requests += int((chunk.op_column() == Op.READ).sum())
         start_s, end_s = min(start_s, float(chunk.at_s[0])), float(chunk.at_s[-1])
         if (largest_bytes := int(chunk.size_bytes.max())) > MAX_VALUE_BYTES:
             raise ReplayError(
@@ -157,7 +175,7 @@ def _survey(trace: Iterable[Chunk]) -> tuple[int, float, float]:
                 f"most {format_bytes(MAX_VALUE_BYTES)}. Use a smaller --size-scale"
             )
     if not requests:
-        raise ReplayError("the trace holds no requests")
+        raise ReplayError("the trace holds no reads")
     return requests, start_s, end_s - start_s
 
 
@@ -172,14 +190,15 @@ def _step_s(options: Options, server: Server, span_s: float) -> float:
 
 def _steps(
     trace: Iterable[Chunk], start_s: float, step_s: float
-) -> Iterator[tuple[float, list[bytes], list[int]]]:
+) -> Iterator[tuple[float, list[_Row]]]:
     """Yield runs of requests that span less than `step_s`, each with the time of its first."""
     for chunk in trace:
         elapsed_s: NDArray[np.float64] = chunk.at_s - start_s
-        keys, sizes = chunk.keys.to_pylist(), chunk.size_bytes.tolist()
+        columns = (elapsed_s, chunk.op_column(), chunk.keys, chunk.size_bytes, chunk.ttl_column())
+        rows: list[_Row] = list(zip(*(column.tolist() for column in columns), strict=True))
         first = 0
-        while first < len(keys):
+        while first < len(rows):
             end = int(elapsed_s.searchsorted(elapsed_s[first] + step_s))
             end = min(max(end, first + 1), first + _MAX_STEP_ROWS)
-            yield float(elapsed_s[first]), keys[first:end], sizes[first:end]
+            yield float(elapsed_s[first]), rows[first:end]
             first = end
