@@ -90,7 +90,8 @@ def _read_options(
 
 def _draw_bar(owner_pid: int, share: float | None) -> None:
     """Drawn with no thread, so that a command may fork workers. They draw nothing."""
-    if os.getpid() != owner_pid:
+    # A command that shows progress of its own has redirected standard error meanwhile.
+    if os.getpid() != owner_pid or sys.stderr is not sys.__stderr__:
         return
     bar = ""
     if share is not None:

@@ -62,7 +62,6 @@ def replay(
         memory_bytes=None if memory is None else size_option("--memory", memory),
     )
     endpoint = parse_endpoint(address)
-    trace.on_progress = None  # the replay has a bar of its own
     with watch(plain_console(stderr=True)) as show:
         outcome = run.replay(trace, endpoint, options, show)
     if as_json:
