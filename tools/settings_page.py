@@ -21,7 +21,7 @@ Each source below overrides those before it. Sections merge, and a list is repla
 
 | Source | Example |
 |---|---|
-| A YAML file, in UTF-8 or in UTF-16 with a byte-order mark | `--config ebbcache.yaml` |
+| A YAML file, in UTF-8 or marked UTF-16; comments in any code page | `--config ebbcache.yaml` |
 | A variable, with `__` between the names | `EBBCACHE_POOL__MAX_INSTANCES=4` |
 | A flag, which may be repeated | `--set pool.max_instances=4` |
 

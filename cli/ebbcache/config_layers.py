@@ -13,7 +13,7 @@ from pydantic import SecretStr
 from yaml import MappingNode, Node, ScalarNode, SequenceNode
 
 from ebbcache.config_errors import dotted
-from ebbcache.config_schema import Key, alternatives, annotation_at, fields_of, item_of
+from ebbcache.config_schema import Key, alternatives, annotation_at, choices_of, fields_of, item_of
 
 _YAML_TAG = "tag:yaml.org,2002:"
 _INTEGER = re.compile(r"[+-]?\d(_?\d){0,30}")
@@ -132,4 +132,4 @@ def _scalar(text: str, key: Key) -> str | int | float:
             return int(text)
         if _FLOAT.fullmatch(text):
             return float(text)
-    return text
+    return next((each for each in choices_of(annotation_at(key)) if each == text.lower()), text)

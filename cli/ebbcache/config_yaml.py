@@ -12,6 +12,7 @@ MAX_FILE_BYTES = 2**20
 
 # Before any quote or comment, these look like spaces but become part of a name or a value.
 _FALSE_SPACE = re.compile(r"""[^'"#]*[\u00a0\u200b\u202f\u3000\ufeff]""")
+_COMMENT = re.compile(r"""(?:[^'"]|'[^']*'|"[^"\\]*")*?(?<!\S)#""")
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _ENCODING_BY_MARK = {
@@ -31,14 +32,16 @@ def read_text(path: Path) -> str:
     if len(data) > MAX_FILE_BYTES:
         raise ConfigError(f"{path}: over 1 MiB, which is too large for a settings file.")
     marked = (name for mark, name in _ENCODING_BY_MARK.items() if data.startswith(mark))
-    try:
-        text = data.decode(next(marked, "utf-8-sig"))
-    except UnicodeDecodeError as error:
-        number = data.count(b"\n", 0, error.start) + 1
-        raise ConfigError(f"{path}:{number}: this is not UTF-8. Save it as UTF-8.") from None
+    text = data.decode(next(marked, "utf-8-sig"), "replace")
     # YAML refuses tabs even at the end of a line, where they mean nothing.
     lines = [line.rstrip(" \t") for line in re.split(r"\r\n?|\n", text)]
     for number, line in enumerate(lines, 1):
+        # A comment may be in any code page. In a value, we could only guess which.
+        comment = _COMMENT.match(line)
+        if "\ufffd" in (comment[0] if comment else line):
+            raise ConfigError(f"{path}:{number}: this is not UTF-8. Save it as UTF-8.")
+        if comment and "\ufffd" in line:
+            lines[number - 1] = comment[0]
         if _FALSE_SPACE.match(line):
             raise ConfigError(
                 f"{path}:{number}: a no-break or zero-width space, as pasted from a web page. "
