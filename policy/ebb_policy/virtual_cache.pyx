@@ -7,6 +7,7 @@ instances hold, so that it can name the keys to evict.
 """
 
 cimport cython
+from libc.math cimport NAN
 from libc.stdint cimport INT64_MAX, uint16_t
 
 from ebb_policy.batch cimport Op, hash_key
@@ -15,6 +16,7 @@ from ebb_policy.ghosts.record cimport (
     AWAITED, KEPT, LAPSED, LIVE, NO_GHOST, PINNED, QUEUE, STORED, TICKS_PER_S, UNSURE, WATCHED,
     WRITTEN, own_pins, set_expiry, set_size, size_of,
 )
+from ebb_policy.ghosts.table cimport prefetch
 from ebb_policy.policies.base cimport INTERRUPTED, RETURNED, KeyView
 from ebb_policy.pricing cimport ClassTerms, Tariff
 from ebb_policy.slots cimport slot_of
@@ -41,6 +43,7 @@ cdef class VirtualCache(Shards):
         self._min_ttl_s = settings.min_ttl
         self._max_ghosts = settings.max_ghosts
         self._evict_on_deadline = evict_on_deadline
+        self._keeps_order = not evict_on_deadline
         self._measure()
 
     cpdef consume(self, AccessBatch batch):
@@ -48,7 +51,7 @@ cdef class VirtualCache(Shards):
         cdef Py_ssize_t index
         cdef Access access
         cdef const char* key
-        cdef double elapsed_s
+        cdef double elapsed_s, at_s = NAN
         if self._simulating():
             budget = INT64_MAX
         if not self._table.count:
@@ -61,14 +64,17 @@ cdef class VirtualCache(Shards):
                     batch.accesses[index + 2 * LOOK_AHEAD].key_hash,
                     batch.accesses[index + LOOK_AHEAD].key_hash,
                 )
+                prefetch(&self._slot_bytes[batch.accesses[index + LOOK_AHEAD].slot])
             access = batch.accesses[index]
             key = batch.keys + access.key_offset
             if batch.seed != self._table.seed:
                 access.key_hash = hash_key(key, access.key_length, access.db, self._table.seed)
-            elapsed_s = self._since_origin(access.at_s)
-            budget = self._run_timers(elapsed_s, budget)
-            if budget < 0:
-                self._pass_time(elapsed_s)
+            if access.at_s != at_s or self._timers.behind(self._timers.tick):
+                at_s = access.at_s
+                elapsed_s = self._since_origin(at_s)
+                budget = self._run_timers(elapsed_s, budget)
+                if budget < 0:
+                    self._pass_time(elapsed_s)
             self._apply(&access, key)
             self._measure()
 

@@ -1,14 +1,16 @@
+import base64
 import math
+import struct
 
 import numpy as np
 import pyarrow as pa
 import pytest
 
-from ebb_policy.batch import AccessBatch
+from ebb_policy.batch import AccessBatch, Op
 from ebb_policy.policies import POLICIES
 from ebb_policy.policies.base import TtlPolicy
 from ebb_replay.chunk import Chunk
-from tests.policy.driver import make_cache
+from tests.policy.driver import feed, make_cache
 
 
 def play(cache, at_s, keys, size_bytes):
@@ -91,3 +93,57 @@ def test_a_policy_in_plain_python_needs_only_a_registry_line(monkeypatch):
     monkeypatch.setitem(POLICIES, "half", Half)
     cache = make_cache("half", evict=True)
     assert play(cache, np.array([0.0, 80.0]), np.array([1, 1]), 10) == 2 * 1000 + 10 * 50
+
+
+def test_adaptive_lets_go_when_keys_stop_returning():
+    cache = make_cache("adaptive", evict=True)
+    keys = np.arange(30_000)
+    play(cache, np.concatenate([keys, keys + 40.5]), np.tile(keys, 2), 10)
+    stale = play(cache, keys[:1000] + 31_000.0, keys[:1000] + 31_000, 10) / 1000
+    play(cache, keys + 32_000.0, keys + 32_000, 10)
+    settled = play(cache, keys + 62_000.0, keys + 62_000, 10) / len(keys)
+    assert stale > 1.3 * 1000
+    assert settled < 1.02 * 1000
+
+
+def misled(eager):
+    """A cache that is sure that every kind of key returns, or that none does."""
+    widths = np.diff(4 * 2 ** (np.arange(-25, 1) / 2), prepend=0)
+    chances = np.minimum(2 * widths, 0.9) * eager
+    evidence = np.zeros((26, 3), "<f4")
+    evidence[:, 0] = 1e12
+    evidence[:, 1] = -1e12 * np.diff(np.cumprod(1 - chances), prepend=1)
+    curves = b"".join(struct.pack("<I8x", label) + evidence.tobytes() for label in range(256))
+    cache = make_cache("adaptive", evict=True, min_ttl=0)
+    cache.restore(cache.learned() | {"state": {"curves": base64.b64encode(curves).decode()}})
+    return cache
+
+
+@pytest.mark.parametrize(("eager", "first_lambda"), [(False, 0), (True, 4)])
+def test_adaptive_keeps_lambda_within_its_bounds(eager, first_lambda):
+    cache = misled(eager)
+    feed(cache, (0, Op.READ, b"a", 10))
+    assert cache.mean_lambda == first_lambda
+    feed(cache, *[(0, Op.READ, b"a", 10)] * 3)
+    cache.advance(max(100 * first_lambda, 100 / 8) - 0.1)
+    assert cache.stored_keys == 1
+    cache.advance(400.1)
+    assert cache.stored_keys == 0
+
+
+@pytest.mark.parametrize("requests", [1, 4, 60])
+@pytest.mark.parametrize("least_gap_s", [0.01, 20, 57])
+@pytest.mark.parametrize("eager", [False, True])
+def test_adaptive_costs_at_most_11_times_the_optimum(eager, least_gap_s, requests):
+    """Each request comes just after the key's deadline."""
+    cache = misled(eager)
+    optimum = 1000
+    for request in range(requests):
+        asked_s = cache.now_s
+        feed(cache, (asked_s, Op.READ, b"new", 10))
+        cache.advance(asked_s + least_gap_s)
+        while cache.stored_bytes:
+            cache.advance(cache.now_s + 0.25)
+        if request < requests - 1:
+            optimum += min(10 * (cache.now_s - asked_s), 1000)
+    assert cache.miss_cost + cache.stored_byte_seconds <= 11 * optimum

@@ -11,12 +11,11 @@ from libc.stdint cimport UINT64_MAX
 
 from ebb_policy.ghosts.record cimport (
     AWAITED, LIVE, PINNED, QUEUE, STORED, TICKS_PER_S, TIMER, WATCHED, WRITTEN, deadline_tick,
-    expiry_tick, leading_zeros, size_of, tick_after,
+    expiry_tick, leading_zeros, tick_after,
 )
 from ebb_policy.policies.base cimport INTERRUPTED, TIMED_OUT
 
 cdef double FILL_WINDOW_S = 300
-cdef double MIN_BREAKEVEN_S = 1e-3
 cdef double MAX_ELAPSED_S = 1e14  # keeps every tick within the wheel's 60 bits
 
 
@@ -35,53 +34,6 @@ cdef class Lifecycle(Totals):
     @property
     def ghosts(self):
         return self._table.count
-
-    cdef void _measure(self) noexcept:
-        self.ghost_bytes = self._table.total_bytes() + self.policy.memory_bytes + sizeof(Lifecycle)
-
-    cdef int64_t _taken_bytes(self, Ghost* ghost) noexcept:
-        cdef int64_t key_bytes = self._table.keys.length(ghost.key) if self.count_key_bytes else 0
-        return size_of(ghost) + self.key_overhead_bytes + key_bytes
-
-    cdef void _set_flags(self, Ghost* ghost, uint8_t flags) noexcept:
-        cdef int64_t taken_bytes = self._taken_bytes(ghost)
-        self._count_key(ghost, taken_bytes, -1)
-        ghost.flags = flags
-        self._count_key(ghost, taken_bytes, 1)
-
-    cdef KeyView _show(self, Ghost* ghost):
-        cdef KeyView view = self._view
-        view.now_s = self._elapsed_s
-        view.key_class = ghost.key_class
-        view.size_bytes = max(self._taken_bytes(ghost), 1)
-        view.miss_cost = self._tariff.cost_of(ghost.key_class, size_of(ghost))
-        view.rent_per_s = view.size_bytes * self._tariff.per_byte_second
-        view.breakeven_s = min(
-            max(view.miss_cost / view.rent_per_s, MIN_BREAKEVEN_S), <double>MAX_TTL_S
-        )
-        view.idle_s = max(self._elapsed_s - ghost.used_s, 0.0)
-        view.ttl_s = ghost.ttl_s
-        view.note_a, view.note_b, view.note_c = ghost.notes[0], ghost.notes[1], ghost.notes[2]
-        return view
-
-    cdef int _end_gap(self, Ghost* ghost, int ending) except -1:
-        cdef KeyView view
-        if ghost.flags & WATCHED:
-            ghost.flags &= ~WATCHED
-            view = self._show(ghost)
-            self.policy.learn(view, ending)
-            ghost.notes[0], ghost.notes[1], ghost.notes[2] = view.note_a, view.note_b, view.note_c
-        return 0
-
-    cdef int _file(self, uint32_t number) except -1:
-        cdef Ghost* ghost = self._table.at(number)
-        if ghost.flags & PINNED:
-            self._table.unlink(QUEUE, number)
-        elif ghost.flags & STORED:
-            self._order.file(number, self._owners[ghost.slot], self._timers.tick)
-        else:
-            self._table.move_to(QUEUE, self._unstored, number)
-        return 0
 
     cdef int _forget(self, uint32_t number) except -1:
         cdef Ghost* ghost = self._table.at(number)

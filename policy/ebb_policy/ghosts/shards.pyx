@@ -51,6 +51,7 @@ cdef class Shards(Lifecycle):
         self._drop_lost()
 
     def set_capacity(self, double shard_bytes, double low_bytes, large_bytes=None):
+        self._keep_order()
         self._capacity_bytes = shard_bytes
         self._large_bytes = large_bytes or 0
         self._low_bytes = min(low_bytes, shard_bytes)
@@ -68,6 +69,15 @@ cdef class Shards(Lifecycle):
         """No client waits on a simulation, so it puts no work off and its totals are exact."""
         return self._evict_on_deadline or self._capacity_bytes != INFINITY
 
+    cdef int _keep_order(self) except -1:
+        cdef uint32_t number
+        if not self._keeps_order:
+            self._keeps_order = True
+            numbers = [n for n in range(1, self._table.end) if self._table.at(n).flags & STORED]
+            for _, number in sorted([(self._table.at(n).used_s, n) for n in numbers]):
+                self._file(number)
+        return 0
+
     cdef int64_t _evict(
         self, int shard, int64_t want_bytes, int64_t max_keys, bint overdue_only, list victims
     ) except -1:
@@ -76,6 +86,7 @@ cdef class Shards(Lifecycle):
         cdef int64_t freed_bytes = 0, skipped = 0
         cdef uint32_t number
         cdef Ghost* ghost
+        self._keep_order()
         while freed_bytes < want_bytes and max_keys > 0 and skipped < MAX_SKIPPED:
             number = self._order.earliest(shard, self._timers.tick, used_by_s, overdue_only)
             if not number:

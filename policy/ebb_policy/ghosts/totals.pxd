@@ -1,9 +1,12 @@
 from libc.stdint cimport int64_t, uint8_t
 
 from ebb_policy.ghosts.eviction_order cimport SHARDS
-from ebb_policy.ghosts.record cimport Ghost
+from ebb_policy.ghosts.record cimport LIVE, PINNED, STORED, Ghost
 from ebb_policy.pricing cimport MAX_CLASSES, Tariff
 from ebb_policy.slots cimport SLOTS
+
+cdef enum:
+    RECENT_REQUESTS = 4096
 
 cdef struct ClassSums:
     int64_t hits
@@ -26,8 +29,52 @@ cdef class Totals:
     cdef int64_t _shard_bytes[SHARDS]
     cdef uint8_t _owners[SLOTS]
 
-    cdef void _pass_time(self, double elapsed_s) noexcept
-    cdef void _count_key(self, Ghost* ghost, int64_t taken_bytes, int sign) noexcept
-    cdef void _count_read(self, int key_class, bint hit, bint virtual_hit) noexcept
-    cdef void _charge(self, int key_class, double cost, bint real, bint virtual) noexcept
-    cdef void _count_ttl(self, double ttl_s, double breakeven_s) noexcept
+    # Every request runs what follows, so it is inlined across modules.
+
+    cdef inline void _pass_time(self, double elapsed_s) noexcept:
+        cdef double step_s = elapsed_s - self._elapsed_s
+        if step_s > 0:
+            self.virtual_byte_seconds += self.virtual_bytes * step_s
+            self.stored_byte_seconds += self.stored_bytes * step_s
+            self.ghost_byte_seconds += self.ghost_bytes * step_s
+            self._elapsed_s = elapsed_s
+
+    cdef inline void _count_key(self, Ghost* ghost, int64_t taken_bytes, int sign) noexcept:
+        # Call with -1 before a ghost's size or flags change, and with +1 after.
+        cdef int64_t change = sign * taken_bytes
+        cdef ClassSums* sums = &self._classes[ghost.key_class]
+        if ghost.flags & (LIVE | PINNED):
+            self.virtual_bytes += change
+        if ghost.flags & PINNED:
+            self.pinned_bytes += change
+        if ghost.flags & STORED:
+            self.stored_keys += sign
+            self.stored_bytes += change
+            self._slot_bytes[ghost.slot] += change
+            self._shard_bytes[self._owners[ghost.slot]] += change
+            sums.stored_byte_seconds += sums.stored_bytes * (self._elapsed_s - sums.summed_to_s)
+            sums.summed_to_s = self._elapsed_s
+            sums.stored_bytes += change
+
+    cdef inline void _count_read(self, int key_class, bint hit, bint virtual_hit) noexcept:
+        self.hits += hit
+        self.misses += not hit
+        self.virtual_hits += virtual_hit
+        self.virtual_misses += not virtual_hit
+        self._classes[key_class].hits += hit
+        self._classes[key_class].misses += not hit
+
+    cdef inline void _charge(self, int key_class, double cost, bint real, bint virtual) noexcept:
+        if real:
+            self.miss_cost += cost
+            self._classes[key_class].miss_cost += cost
+        if virtual:
+            self.virtual_miss_cost += cost
+
+    cdef inline void _count_ttl(self, double ttl_s, double breakeven_s) noexcept:
+        cdef double weight = 1.0 / <double>RECENT_REQUESTS
+        if self._ttls_seen < RECENT_REQUESTS:
+            self._ttls_seen += 1
+            weight = 1.0 / self._ttls_seen
+        self.mean_ttl_s += (ttl_s - self.mean_ttl_s) * weight
+        self.mean_lambda += (ttl_s / breakeven_s - self.mean_lambda) * weight

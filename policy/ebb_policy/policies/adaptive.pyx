@@ -1,10 +1,11 @@
 # cython: auto_pickle=False, cdivision=True
 """Learn, for each kind of key, the share λ of its break-even time that costs least.
 
-A key's kind is how often it was requested lately, by a fast and a slow counter, with its size,
+A key's kind is how often it was requested lately, by a fast and a slow counter, with its
 break-even time and key class. For each kind we estimate the chance of a return at each age, and
 keep the key up to the age where expected savings less rent peak. A kind with little data leans
 on all keys with the same counters, and those on a prior that favours a moderate λ.
+A busy key gets a least λ whatever was learned, which bounds the worst case (docs/policies.md).
 
 Kumar, Lipcon, Purohit and Sarlos ("Linear Elastic Caching via Ski Rental") train a tree offline
 on the same loss. This learns online, at O(1) per request.
@@ -12,6 +13,7 @@ on the same loss. This learns online, at O(1) per request.
 
 import binascii
 
+cimport cython
 from cpython.mem cimport PyMem_Calloc, PyMem_Free
 from libc.math cimport expf
 from libc.stdint cimport uint16_t, uint32_t
@@ -27,9 +29,13 @@ cdef enum:
     PLACES = 1 << 13
     SHARED = 1 << 8  # labels below this are parents
 
-cdef float COUNTER_SCALE = 256  # a note holds a counter in fixed point
-cdef float MAX_COUNTER = 255
-cdef float SLOW_BREAKEVENS = 4  # the slow counter's time constant; the fast one's is 1/16 of it
+cdef enum:
+    COUNTER_SCALE = 256  # a note holds a counter in fixed point
+    MAX_COUNTER = 255
+    SLOW_BREAKEVENS = 4  # the slow counter's time constant; the fast one's is 1/16 of it
+    BUSY_COUNT = 4  # of the slow counter
+
+cdef float LEAST_BUSY_LAMBDA = 0.125
 
 
 cdef bytes checked_curves(text):
@@ -47,6 +53,13 @@ cdef bytes checked_curves(text):
     return saved
 
 
+cdef inline double count(uint16_t* note, double decay, bint requested) noexcept:
+    cdef double value = min(note[0] / <double>COUNTER_SCALE * decay + requested, <double>MAX_COUNTER)
+    note[0] = <uint16_t>(value * <double>COUNTER_SCALE + 0.5)
+    return value
+
+
+@cython.final
 cdef class Adaptive(TtlPolicy):
     """Notes A and B are the fast and slow counters. Note C is the place of the open gap's curve."""
 
@@ -61,23 +74,19 @@ cdef class Adaptive(TtlPolicy):
             PyMem_Free(self._curves[place])
 
     cpdef double choose_ttl_s(self, KeyView key) except? -1:
-        cdef float decay = expf(-min(key.idle_s / (SLOW_BREAKEVENS * key.breakeven_s), 16.0))
+        cdef double pace = 1 / key.breakeven_s
+        cdef float decay = expf(-min(key.idle_s * pace / <double>SLOW_BREAKEVENS, 16.0))
         cdef double fast = <double>decay * decay
         fast *= fast
         fast *= fast
-        fast = min(key.note_a / COUNTER_SCALE * fast * fast + key.requested, MAX_COUNTER)
-        cdef double slow = min(key.note_b / COUNTER_SCALE * decay + key.requested, MAX_COUNTER)
-        key.note_a = <uint16_t>(fast * COUNTER_SCALE + 0.5)
-        key.note_b = <uint16_t>(slow * COUNTER_SCALE + 0.5)
+        fast = count(&key.note_a, fast * fast, key.requested)
+        cdef double slow = count(&key.note_b, decay, key.requested)
         if not key.requested:
             return 0
         # Octaves of the fast counter, and thirds of an octave of the slow one.
         cdef uint32_t counters = octave(fast) << 5 | octave(slow * slow * slow)
         cdef uint32_t label = (
-            counters
-            | (1 + octave(key.breakeven_s * 1024) // 4) << 9
-            | octave(key.size_bytes) // 5 << 16
-            | <uint32_t>key.key_class << 24
+            counters | (1 + octave(key.breakeven_s * 1024) // 4) << 9 | <uint32_t>key.key_class << 24
         )
         cdef int place = self._place_of(label)
         if not self._curves[place]:
@@ -86,8 +95,9 @@ cdef class Adaptive(TtlPolicy):
             parent = self._ensure(counters, NULL, key.now_s)
             place = self._ensure(label, self._curves[parent], key.now_s)
         key.note_c = place
-        open_gap(self._curves[place], key.now_s, key.breakeven_s)
-        return self._curves[place].best_lambda * key.breakeven_s
+        open_gap(self._curves[place], key.now_s, pace)
+        cdef float least = LEAST_BUSY_LAMBDA * (slow >= <double>BUSY_COUNT)
+        return max(self._curves[place].best_lambda, least) * key.breakeven_s
 
     cpdef double watch_s(self, KeyView key) except? -1:
         # A ghost pays rent too: a break-even time per KB of value costs under a tenth of a miss.

@@ -11,6 +11,7 @@ cdef struct Curve:
     float best_lambda
     Curve* parent
     float unaged  # gaps opened since the last refresh
+    float unaged_pace  # their sum of 1 / break-even time
     float opened  # gaps opened in all, up to a limit
     float since_halving
     double aged_at_s
@@ -23,7 +24,7 @@ cdef struct Curve:
     float return_chance[AGES]
     float exit_chance[AGES]
 
-cdef void open_gap(Curve* curve, double now_s, double breakeven_s) noexcept
+cdef void open_gap(Curve* curve, double now_s, double pace) noexcept
 cdef void close_gap(Curve* curve, double age, bint returned) noexcept
 cdef void save_curve(const Curve* curve, unsigned char* out) noexcept
 cdef bint is_sound(const unsigned char* saved) noexcept

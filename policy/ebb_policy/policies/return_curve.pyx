@@ -8,13 +8,15 @@ timer for that: opened gaps flow from bin to bin as a fluid, at the pace of time
 """
 
 # A curve's own evidence outweighs its parent's after this many gaps, and so on for the prior.
-cdef double PARENT_GAPS = 20
+cdef double PARENT_GAPS = 10
 cdef double PRIOR_GAPS = 4
 # With no evidence, keeping a key is taken to pay up to this λ, and to lose beyond it.
 cdef double PRIOR_LAMBDA = 0.25
+# The best of many noisy places to stop looks better than it is, so a saving must clear a margin.
+cdef double RENT_MARGIN = 1.1
 cdef double HALVING_GAPS = 2048
 cdef double MAX_HALVING_GAPS = 1e6  # a float stops counting at 2^24
-cdef double MAX_UNAGED_GAPS = 256
+cdef double MAX_UNAGED_GAPS = 512
 
 cdef double END[AGES]
 cdef double WIDTH[AGES]
@@ -34,14 +36,18 @@ cdef void lay_out_bins() noexcept:
 lay_out_bins()
 
 
-cdef void open_gap(Curve* curve, double now_s, double breakeven_s) noexcept:
-    if curve.unaged >= min(MAX_UNAGED_GAPS, curve.opened / 16):
+cdef void open_gap(Curve* curve, double now_s, double pace) noexcept:
+    """`pace` is 1 / the key's break-even time. Keys of one kind differ, so gaps age at the mean."""
+    cdef double breakeven_s
+    if curve.unaged >= min(MAX_UNAGED_GAPS, curve.opened / 8):
+        breakeven_s = curve.unaged / curve.unaged_pace if curve.unaged else 1 / pace
         age_gaps(curve, now_s, breakeven_s)
         fade(curve.parent, now_s, breakeven_s)
         fade(curve, now_s, breakeven_s)
         estimate(curve.parent)
         estimate(curve)
     curve.unaged += 1
+    curve.unaged_pace += pace
 
 
 cdef void close_gap(Curve* curve, double age, bint returned) noexcept:
@@ -71,7 +77,7 @@ cdef void age_gaps(Curve* curve, double now_s, double breakeven_s) noexcept:
     curve.opened += curve.unaged
     curve.since_halving += curve.unaged
     curve.parent.since_halving += curve.unaged
-    curve.unaged = 0
+    curve.unaged = curve.unaged_pace = 0
     curve.aged_at_s = now_s
 
 
@@ -104,7 +110,7 @@ cdef void estimate(Curve* curve) noexcept:
         gone = (curve.exits[index] + weight * gone) * per_gap
         curve.return_chance[index] = back
         curve.exit_chance[index] = gone
-        saving += still_open * (back - WIDTH[index] * (1 - (back + gone) / 2))
+        saving += still_open * (back - RENT_MARGIN * WIDTH[index] * (1 - (back + gone) / 2))
         still_open *= max(1 - back - gone, 0.0)
         if saving > best_saving:
             best_saving = saving

@@ -1,0 +1,70 @@
+"""The table in docs/results.md: each policy's cost as a share of LRU at its best size.
+
+    python -m benchmarks.results [--cran FILE] [--tencent FILE] [--cloudphysics FILE]
+
+Generated traffic is always included. Exits with 1 if, on some row, the default policy does not beat
+LRU or costs over 1.01 of the cheapest other online policy.
+"""
+
+import argparse
+import sys
+from pathlib import Path
+
+from ebb_policy.policies import POLICIES
+from ebb_policy.settings import PolicySettings, Prices
+from ebb_replay.generator import CLASSES, generate
+from ebb_replay.simulator import Setup, compare
+from ebb_replay.traces import open_trace
+
+MEMORY_GB_HOUR = 0.036
+MISS_PRICES = {"flat": (1e-5, 0), "dear": (1e-4, 0), "egress": (4e-7, 0.09), "cheap": (2e-7, 0)}
+PRICES_BY_TRACE = {
+    "CRAN": ["flat", "dear", "egress"],
+    "Tencent": ["cheap"],
+    "CloudPhysics": ["cheap"],
+}
+DEFAULT = PolicySettings().name
+RIVALS = [*(name for name in POLICIES if name != DEFAULT), "lfu", "gds", "gdsf", "s3fifo"]
+COLUMNS = [DEFAULT, *RIVALS, "ttl-opt"]
+MOST_OF_BEST_RIVAL = 1.01
+
+
+def rows(arguments):
+    for name, price_names in PRICES_BY_TRACE.items():
+        if path := getattr(arguments, name.lower()):
+            trace = list(open_trace(path))
+            yield from ((name, price_name, trace) for price_name in price_names)
+    for name in CLASSES:
+        yield name, "flat", list(generate(name, requests=arguments.requests, seed=arguments.seed))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    for name in PRICES_BY_TRACE:
+        parser.add_argument(f"--{name.lower()}", type=Path, metavar="FILE")
+    parser.add_argument("--requests", type=int, default=300_000, help="of each generated trace")
+    parser.add_argument("--seed", type=int, default=7)
+    arguments = parser.parse_args()
+
+    titles = ["Trace", "Prices", "Best `lru`", *(f"`{name}`" for name in COLUMNS)]
+    print(f"| {' | '.join(titles)} |\n|---|---|" + "--:|" * (len(titles) - 2))
+    missed = []
+    for name, price_name, trace in rows(arguments):
+        miss, miss_per_gb = MISS_PRICES[price_name]
+        prices = Prices(
+            billing="usage", memory_gb_hour=MEMORY_GB_HOUR, miss=miss, miss_per_gb=miss_per_gb
+        )
+        lru, *results = compare(trace, ["lru", *COLUMNS], Setup(prices))
+        shares = {result.policy: result.total_cost / lru.total_cost for result in results}
+        cells = [name, price_name, f"${lru.total_cost:.4g} at {lru.capacity_bytes / 1e6:,.0f} MB"]
+        cells += [f"{shares[policy]:.3f}" for policy in COLUMNS]
+        print(f"| {' | '.join(cells)} |", flush=True)
+        best_rival = min(shares[policy] for policy in RIVALS)
+        if shares[DEFAULT] >= 1 or shares[DEFAULT] > MOST_OF_BEST_RIVAL * best_rival:
+            missed.append(f"{name} ({price_name})")
+    if missed:
+        sys.exit(f"{DEFAULT} misses its target on {', '.join(missed)}")
+
+
+if __name__ == "__main__":
+    main()
