@@ -13,9 +13,11 @@ from ebb_proxy.clients import Clients
 from ebb_proxy.fleet import Fleet
 from ebb_proxy.links import LinkOptions
 from ebb_proxy.listeners import bound_address, listen, stop_listening
+from ebb_proxy.origins.read_through import ReadThrough, check_origins
 from ebb_proxy.recorder import Recorder
 from ebb_proxy.redis_client import RedisClient
 from ebb_proxy.redis_front import RedisFront
+from ebb_proxy.stopwatch import stopwatch_for
 from ebb_proxy.trace_recorder import TraceRecorder
 from ebb_proxy.users import Users
 from ebb_proxy.web import make_app
@@ -48,6 +50,7 @@ class Service:
         self.settings = settings
         self.addresses: dict[str, str] = {}
         self.ready = False
+        check_origins(settings.classes)
         clock = ReplayClock() if settings.clock == "replay" else WallClock()
         pool = settings.pool
         provisioner = make_provisioner(pool, settings.state_dir.expanduser())
@@ -65,17 +68,25 @@ class Service:
         self.move_clock = self.scaler.move_clock
         self.clients = Clients(settings.limits, self.fleet.stats)
         self.front = RedisFront(self.fleet, self.clients, Users(settings.auth), self)
+        self.origins = ReadThrough(self.fleet)
+        self._use_classes(settings)
         self._running = AsyncExitStack()
 
     def _consume(self, batch: AccessBatch) -> None:
         self._trace.add(batch)
         self.scaler.consume(batch)
 
+    def _use_classes(self, settings: Settings) -> None:
+        self.origins.use(settings.classes)
+        self.front.read_through(self.origins)
+        self.recorder.stopwatch = stopwatch_for(settings.prices, settings.classes)
+
     def status(self) -> dict[str, Any]:
         stats = self.fleet.stats
         return describe(self.scaler) | {
             "state_failure": self.scaler.checkpoints.last_failure,
             "replacements": self.scaler.pool.roster.replacements,
+            "origins": self.origins.status(),
             "proxy": {
                 "requests": stats.requests,
                 "errors": stats.errors,
@@ -91,6 +102,7 @@ class Service:
     async def reload(self, settings: Settings) -> None:
         """Take all of the new settings, or raise UserError and keep all of the old."""
         check_reloadable(self.settings, settings)
+        check_origins(settings.classes)
         server_tls = tls.server_context(settings.tls)
         backend_tls = await asyncio.to_thread(tls.backend_context, settings.tls)
         if settings.pool.provisioner == "static":
@@ -105,6 +117,7 @@ class Service:
             self._tls.current = server_tls
         self.fleet.link_options.update(settings.limits, backend_tls)
         self.clients.limits = settings.limits
+        self._use_classes(settings)
         self.front.use(Users(settings.auth))
         self.settings = settings
 
@@ -118,6 +131,7 @@ class Service:
             stack.callback(self.recorder.flush)
             servers = await self._bind(stack)
             stack.push_async_callback(self.scaler.close)
+            stack.push_async_callback(self.origins.close)
             if "http" in servers:
                 await servers["http"].start_serving()
             await self.scaler.open()

@@ -13,6 +13,8 @@ cpdef enum Op:
     DELETE
     FLUSH
     FLUSH_ALL
+    WAITED
+    UNSTORED
 
 cdef struct Access:
     double at_s

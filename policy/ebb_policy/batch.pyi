@@ -27,6 +27,10 @@ class Op(IntEnum):
     FLUSH = 9
     """Every key of database `db` is gone."""
     FLUSH_ALL = 10
+    WAITED = 11
+    """The fill that follows came `ttl_s` seconds of real time after its miss."""
+    UNSTORED = 12
+    """A miss whose fetch took `ttl_s` seconds and `size_bytes`, and left the key as it was."""
 
 class AccessBatch:
     """Its memory stays at the most it has held, so whoever fills it bounds it."""

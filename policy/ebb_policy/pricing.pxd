@@ -10,6 +10,7 @@ cdef struct ClassTerms:
     double per_byte
     bint keep
     bint manage_all
+    double per_second
 
 @cython.final
 cdef class Tariff:

@@ -50,13 +50,17 @@ cdef class Tariff:
         ])
         # Keeps alive the bytes that the terms point into.
         self._patterns = [key_class.pattern.encode() for key_class in classes]
-        self.terms[0] = ClassTerms(NULL, 0, prices.miss, prices.miss_per_gb / GB, False, False)
+        self.terms[0] = ClassTerms(
+            NULL, 0, prices.miss, prices.miss_per_gb / GB, False, False, prices.miss_per_second
+        )
         for index, key_class in enumerate(classes):
             pattern = self._patterns[index]
             fee = prices.miss if key_class.miss is None else key_class.miss
             per_gb = prices.miss_per_gb if key_class.miss_per_gb is None else key_class.miss_per_gb
+            per_second = key_class.miss_per_second
             self.terms[self._numbers[index + 1]] = ClassTerms(
-                pattern, len(pattern), fee, per_gb / GB, key_class.keep, key_class.manage_all
+                pattern, len(pattern), fee, per_gb / GB, key_class.keep, key_class.manage_all,
+                prices.miss_per_second if per_second is None else per_second,
             )
 
     cdef int class_of(self, const char* key, Py_ssize_t length) noexcept:

@@ -4,6 +4,7 @@ from typing import Literal
 
 from pydantic import Field
 
+from ebb_policy.origin_settings import Header, HttpUrl, OriginUrl
 from ebb_policy.units import GB, HOUR_S, Bytes, Money, Seconds, Section
 
 
@@ -16,6 +17,10 @@ class Prices(Section):
     """The price of one miss, whatever its size."""
     miss_per_gb: Money = 0.0
     """The price of 10^9 bytes fetched after misses."""
+    miss_per_second: Money = 0.0
+    """The price of a second between a miss and its fill. Above 0, that time is measured."""
+    max_miss_time: Seconds = Field(default=10.0, gt=0)
+    """A fill that comes later than this after its miss counts as having taken this long."""
 
     @property
     def per_byte_second(self) -> float:
@@ -31,10 +36,30 @@ class KeyClass(Section):
     """Replaces `prices.miss` for these keys."""
     miss_per_gb: Money | None = None
     """Replaces `prices.miss_per_gb` for these keys."""
+    miss_per_second: Money | None = None
+    """Replaces `prices.miss_per_second` for these keys."""
     keep: bool = False
     """Never evict these keys by policy."""
     manage_all: bool = False
     """Let the policy also evict this class's locks, counters and types other than strings."""
+    origin: OriginUrl | None = Field(default=None, repr=False)
+    """Fetch missing keys from below this `s3://`, `http://` or `https://` address."""
+    origin_strip_prefix: str = ""
+    """Taken off the front of a key to give the object's name."""
+    origin_ttl: Seconds | None = Field(default=None, ge=0.001, le=10 * 365 * 86400)
+    """The TTL of a fetched value. Unset, it has none."""
+    origin_headers: tuple[Header, ...] = Field(default=(), max_length=32)
+    """Sent with every request to the origin."""
+    origin_endpoint: HttpUrl | None = Field(default=None, repr=False)
+    """For `s3://`, the address of a service other than Amazon's."""
+    origin_region: str | None = Field(default=None, pattern=r"^[A-Za-z0-9-]{1,63}$")
+    """For `s3://`, the bucket's region. Unset, that of the AWS configuration."""
+    origin_timeout: Seconds = Field(default=10.0, gt=0)
+    """The longest that a fetch may take, its wait for a turn included."""
+    origin_max_size: Bytes = Field(default=8 * 2**20, ge=1, le=512 * 2**20)
+    """The largest object. A read of a larger one gets an error."""
+    origin_max_fetches: int = Field(default=32, ge=1, le=1024)
+    """The most fetches from this origin at once. Others wait their turn."""
 
 
 class PolicySettings(Section):

@@ -16,12 +16,14 @@ from libc.stdint cimport uint32_t, uint64_t
 from ebb_policy.batch cimport Access, AccessBatch, Op
 from ebb_policy.cache_model cimport CacheModel
 from ebb_policy.key_table cimport Entry, has_expired, set_ttl
+from ebb_policy.miss_times cimport MissTimes
 from ebb_policy.pricing cimport Tariff
 from ebb_policy.shadow_stack cimport SampledStack, chance_of, draw_of
 
 cdef enum:
     SIZES_PER_OCTAVE = 16
     SIZES = 64 * SIZES_PER_OCTAVE
+    TIMED_KEYS = 16383
     AWAITED_FILLS = 16384
 
 
@@ -49,6 +51,7 @@ cdef inline double bytes_of(int size) noexcept:
 @cython.final
 cdef class ShadowLru(CacheModel):
     cdef readonly SampledStack sample
+    cdef MissTimes _miss_times
     cdef uint64_t _today_bytes
     cdef uint64_t _max_bytes
     cdef double _today_miss_cost
@@ -69,6 +72,7 @@ cdef class ShadowLru(CacheModel):
         super().__init__(Tariff(prices, classes), key_overhead_bytes, count_key_bytes)
         self._today_bytes = today_bytes
         self._first_at_s = INFINITY
+        self._miss_times = MissTimes()
 
     def consume(self, AccessBatch batch not None):
         cdef Py_ssize_t row
@@ -111,6 +115,8 @@ cdef class ShadowLru(CacheModel):
         if access.op == Op.FLUSH or access.op == Op.FLUSH_ALL:
             self.sample.flush(access.db if access.op == Op.FLUSH else -1)
             return 0
+        if access.op == Op.WAITED or access.op == Op.UNSTORED:
+            return self._pay_for_fetch(access, key)
         self.sample.make_room(access.at_s)
         cdef uint64_t size_bytes = access.size_bytes + self.extra_bytes(access)
         cdef double chance = chance_of(self.sample, size_bytes)
@@ -132,6 +138,15 @@ cdef class ShadowLru(CacheModel):
             self._change(index, access, key)
         return 0
 
+    cdef int _pay_for_fetch(self, const Access* access, const char* key) except -1:
+        cdef int key_class = self.tariff.class_of(key, access.key_length)
+        cdef double cost = self._miss_times.observe(self.tariff, key_class, access, TIMED_KEYS)
+        if access.op == Op.UNSTORED:
+            self._charge(INFINITY, cost + self.tariff.cost_of(key_class, access.size_bytes))
+        elif self._awaited[access.key_hash % AWAITED_FILLS] == access.key_hash:
+            self._charge(INFINITY, cost)
+        return 0
+
     cdef int _miss_everywhere(self, const Access* access, const char* key) except -1:
         """With no size to sample by, the fee is estimated now and the bytes at the fill."""
         self._awaited[access.key_hash % AWAITED_FILLS] = access.key_hash
@@ -149,7 +164,7 @@ cdef class ShadowLru(CacheModel):
         elif access.op == Op.HIT:
             # It was stored before we looked, so a cache larger than all we have seen holds it too.
             depth_bytes = self.sample.total_bytes + size_bytes
-        self._charge(depth_bytes, self.price(access, key, access.size_bytes) / chance)
+        self._charge(depth_bytes, self._full_price(access, key, access.size_bytes) / chance)
         cdef Entry* entry = self._store(index, access, size_bytes, chance)
         if not index or has_expired(entry, access.at_s):
             set_ttl(entry, access)
@@ -183,7 +198,7 @@ cdef class ShadowLru(CacheModel):
         if access.op == Op.MISS:  # the pool has evicted it, but a large enough cache has not
             self._charge(
                 self.sample.depth_bytes(index),
-                self.price(access, key, size_bytes - extra_bytes) / entry.mark,
+                self._full_price(access, key, size_bytes - extra_bytes) / entry.mark,
             )
         elif access.op == Op.GROW:
             size_bytes += access.size_bytes
@@ -210,6 +225,14 @@ cdef class ShadowLru(CacheModel):
         self._miss_costs[size_above(depth_bytes)] += miss_cost
         if depth_bytes > self._today_bytes:
             self._today_miss_cost += miss_cost
+
+    cdef inline double _full_price(
+        self, const Access* access, const char* key, uint64_t size_bytes
+    ) noexcept:
+        cdef int key_class = self.tariff.class_of(key, access.key_length)
+        return self.tariff.cost_of(key_class, size_bytes) + self._miss_times.cost_of(
+            self.tariff, key_class, access.key_hash
+        )
 
     cdef inline Entry* _entry(self, uint32_t index) noexcept:
         return self.sample.table.entries + index

@@ -15,6 +15,7 @@ cdef class VirtualCache(Shards):
     cdef int64_t _find(self, Access* access, const char* key) except -1
     cdef int64_t _add(self, Access* access, const char* key) except -1
     cdef int _count_untracked(self, Access* access, const char* key) except -1
+    cdef int _pay_for_fetch(self, Access* access, const char* key) except -1
     cdef int _read(self, uint32_t number, Access* access, bint is_new) except -1
     cdef int _miss(self, uint32_t number) except -1
     cdef int _write(self, uint32_t number, Access* access) except -1

@@ -164,6 +164,8 @@ cdef class VirtualCache(Shards):
         if op == Op.FLUSH_ALL:
             return self._flush(None)
         if op > Op.FLUSH_ALL:
+            if op == Op.WAITED or op == Op.UNSTORED:
+                return self._pay_for_fetch(access, key)
             raise ValueError(f"{op} is not an operation")
         cdef uint32_t number = self._find(access, key)
         if op == Op.DELETE:
@@ -222,6 +224,22 @@ cdef class VirtualCache(Shards):
             )
         return 0
 
+    cdef int _pay_for_fetch(self, Access* access, const char* key) except -1:
+        cdef int key_class = self._tariff.class_of(key, access.key_length)
+        cdef uint32_t number = self._find(access, key)
+        cdef uint8_t flags = self._table.at(number).flags if number else 0
+        cdef bint unstored = access.op == Op.UNSTORED
+        if not unstored and not flags & AWAITED:
+            return 0
+        cdef double cost = self._miss_times.observe(
+            self._tariff, key_class, access, 2 * self._table.count
+        )
+        if unstored:
+            self._count_read(key_class, False, False)
+            cost += self._tariff.cost_of(key_class, access.size_bytes)
+        self._charge(key_class, cost, True, unstored or flags & LAPSED != 0)
+        return 0
+
     cdef int _read(self, uint32_t number, Access* access, bint is_new) except -1:
         cdef Ghost* ghost = self._table.at(number)
         cdef ClassTerms* terms = &self._tariff.terms[ghost.key_class]
@@ -235,6 +253,8 @@ cdef class VirtualCache(Shards):
             ghost.key_class, self._tariff.cost_of(ghost.key_class, access.size_bytes),
             not hit, not virtual_hit,
         )
+        if self._miss_times.memory_bytes and not virtual_hit:
+            self._charge(ghost.key_class, self._time_cost(ghost), not hit, True)
         self._end_gap(ghost, RETURNED)
         if not terms.manage_all:
             if hit and is_new:

@@ -13,6 +13,8 @@ cdef class Backend:
     cdef public object inbound
     cdef public double largest_write_bytes
     cdef object _on_pressure
+    cdef object _fills
+    cdef dict _filling
     cdef object _waiting
     cdef bint _gated
     cdef bint _paused

@@ -1,7 +1,8 @@
 """The gate in front of one instance.
 
-Requests normally pass straight through. They wait, in order, for three things: the scaler to
-finish deleting keys, room for a write, or a key to arrive from its previous instance.
+Requests normally pass straight through. They wait, in order, for four things: the scaler to
+finish deleting keys, room for a write, a key to arrive from its previous instance, or a value from
+an origin to be stored before it is overwritten.
 """
 
 import asyncio
@@ -14,6 +15,7 @@ from contextlib import asynccontextmanager
 from typing import TYPE_CHECKING, Any
 
 from ebb_proxy.links import Links
+from ebb_proxy.origins.fills import Fills
 from ebb_proxy.request import FutureSink, ListSink, Request, make_request
 from ebb_proxy.resp import wire
 from ebb_proxy.resp.decode import decode
@@ -36,13 +38,15 @@ _TOO_LARGE = wire.error("OOM command not allowed when it is larger than an insta
 
 
 class Backend:
-    def __init__(self, links: Links, on_pressure: Callable[[int], None]) -> None:
+    def __init__(self, links: Links, on_pressure: Callable[[int], None], fills: Fills) -> None:
         self.links = links
         self.shard = links.instance.shard
         self.written_bytes = 0
         self.largest_write_bytes = math.inf
         self.inbound: Transfer | None = None
         self._on_pressure = on_pressure
+        self._fills = fills
+        self._filling = fills.by_name
         # Bounded by the clients' windows.
         self._waiting: deque[Request] = deque()
         self._gated = False
@@ -75,9 +79,13 @@ class Backend:
 
     def submit(self, request: Request) -> None:
         size_bytes = len(request.frame.data)
-        if not self._gated and (
-            not request.grows
-            or (size_bytes <= self.largest_write_bytes and self._admit(size_bytes))
+        if (
+            not self._gated
+            and not self._filling
+            and (
+                not request.grows
+                or (size_bytes <= self.largest_write_bytes and self._admit(size_bytes))
+            )
         ):
             self.links.send(request)
         else:
@@ -95,7 +103,13 @@ class Backend:
                 self._waiting.popleft().sink.on_reply(request, _TOO_LARGE)
             elif self._lacks_keys(request):
                 self._fetching = asyncio.create_task(self._fetch_keys())
+            elif self._filling and self._fills.is_overtaken(request):
+                self._waiting.popleft().sink.on_reply(request, wire.nil(request.protocol))
+            elif self._filling and not self._fills.make_way(request, self):
+                break
             elif not request.grows or self._admit(len(request.frame.data)):
+                if self._filling:
+                    self._fills.sending(request, self)
                 self.links.send(self._waiting.popleft())
             else:
                 break

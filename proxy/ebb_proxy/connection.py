@@ -49,7 +49,7 @@ class Connection(Writer):
         self._weight = 0
         self._answered_weight = 0
         self._read_weight = FIRST_READ
-        self._job: asyncio.Task[None] | None = None
+        self._job: asyncio.Future[None] | None = None
         self._drained: asyncio.Future[None] | None = None
         self._starved = True
         self._reading = True
@@ -128,6 +128,18 @@ class Connection(Writer):
             job.close()
             self._job = None
             self._turn.flush_later(self)
+
+    def wait_for_replies(self) -> bool:
+        """Serve no more until all that is under way has been answered. False if nothing is."""
+        if self._first_owed is None:
+            return False
+        self._job = self._drained = asyncio.get_running_loop().create_future()
+        self._drained.add_done_callback(self._go_on)
+        return True
+
+    def _go_on(self, drained: "asyncio.Future[None]") -> None:
+        self._job = None
+        self._turn.flush_later(self)
 
     # Replies out
 

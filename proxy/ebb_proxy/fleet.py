@@ -11,6 +11,7 @@ from ebb_proxy.backend import Backend
 from ebb_proxy.layout_lock import LayoutLock
 from ebb_proxy.link import CHECKS_PER_TIMEOUT
 from ebb_proxy.links import LinkOptions, Links
+from ebb_proxy.origins.fills import Fills
 from ebb_proxy.recorder import Recorder
 from ebb_proxy.router import Router
 from ebb_proxy.stats import Stats
@@ -40,6 +41,7 @@ class Fleet:
         self.stats = Stats()
         self.router = Router(sharded)
         self.layout = LayoutLock()
+        self.fills = Fills()
         self.shards: dict[int, Backend] = {}
         self.owners: list[int] = []
         self.observers: list[FleetObserver] = []
@@ -66,7 +68,7 @@ class Fleet:
         backend = self.shards.get(instance.shard)
         if backend is None:
             links = Links(self.turn, self.recorder, instance, self.link_options)
-            backend = Backend(links, lambda shard: self.on_pressure(shard))
+            backend = Backend(links, lambda shard: self.on_pressure(shard), self.fills)
         elif not backend.is_cut_off:
             backend.links.use(instance)
             return

@@ -2,6 +2,7 @@ from ebb_policy.batch cimport AccessBatch
 from ebb_proxy.resp.frame cimport Frame
 
 cdef Py_ssize_t MAX_BATCH_ACCESSES, MAX_BATCH_KEY_BYTES
+cdef int MISS, WRITE, DELETE
 
 cimport cython
 
@@ -11,6 +12,7 @@ cdef class Recorder:
     cdef readonly double now_s
     cdef readonly long long faults
     cdef public object consume
+    cdef public object stopwatch
     cdef object _read_clock
     cdef bint _follows_ttls
 

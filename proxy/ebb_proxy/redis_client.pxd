@@ -15,6 +15,9 @@ cdef class RedisClient(Connection):
     cdef readonly Command last_command
     cdef readonly object front
     cdef readonly object session
+    cdef public object origin_reads
+    cdef public bint may_fetch
+    cdef Frame _held
     cdef Router _router
     cdef dict _commands
 

@@ -11,6 +11,7 @@ from ebb_proxy.resp.requests import RequestScanner
 from ebb_proxy.session import Session
 
 if TYPE_CHECKING:
+    from ebb_proxy.origins.redis_reads import RedisReads
     from ebb_proxy.redis_front import RedisFront
 
 
@@ -22,6 +23,11 @@ class RedisClient(Connection):
         self.protocol = 2
         # The session is in a state that changes what commands mean, such as inside MULTI.
         self.intercepted = False
+        # None unless a key class has an origin.
+        self.origin_reads: RedisReads | None = None
+        # A read under way may yet fetch and store its key, so only reads may pass it.
+        self.may_fetch = False
+        self._held: Frame | None = None
         self.last_command: Command | None = None
         self.scanner = RequestScanner(self.input, 0, 0)
         self.session: Session = Session(next(front.clients.ids))
@@ -30,13 +36,22 @@ class RedisClient(Connection):
         front.refresh(self)
 
     def serve_next(self) -> bool:
-        try:
-            frame = self.scanner.next_frame()
-        except wire.ProtocolError as error:
-            self.refuse(f"Protocol error: {error}")
-            return False
-        if frame is None:
-            return False
+        frame = self._held
+        if frame is not None:
+            self._held = None
+        else:
+            try:
+                frame = self.scanner.next_frame()
+            except wire.ProtocolError as error:
+                self.refuse(f"Protocol error: {error}")
+                return False
+            if frame is None:
+                return False
+        if self.may_fetch and not (frame.is_word(0, b"get") or frame.is_word(0, b"mget")):
+            self.may_fetch = False
+            if self.wait_for_replies():
+                self._held = frame
+                return True
         self._stats.requests += 1
         command = self.last_command
         if command is None or not frame.is_word(0, command.name):
@@ -48,7 +63,7 @@ class RedisClient(Connection):
             or not command.accepts(frame.count)
         ):
             self.front.handle(self, frame, command)
-        else:
+        elif self.origin_reads is None or not self.origin_reads.serve(self, frame, command):
             self.forward(frame, command)
         return True
 

@@ -16,6 +16,8 @@ from ebb_proxy.handlers.registry import HANDLERS
 from ebb_proxy.handlers.scripts import Scripts
 from ebb_proxy.handlers.transactions import RUN_AT_ONCE
 from ebb_proxy.handlers.watch import Watches, unwatch
+from ebb_proxy.origins.read_through import ReadThrough
+from ebb_proxy.origins.redis_reads import RedisReads
 from ebb_proxy.redis_client import RedisClient
 from ebb_proxy.resp import wire
 from ebb_proxy.resp.decode import pairs
@@ -57,6 +59,7 @@ class RedisFront:
         self.identity = {b"server": b"redis", b"version": b"7.0.0"}
         self.modules: list[dict[bytes, Any]] = []
         self.databases = 16
+        self.origin_reads: RedisReads | None = None
         self.scripts = Scripts(fleet)
         self.watches = Watches()
         self.waiters = Waiters()
@@ -85,6 +88,10 @@ class RedisFront:
         while not await self.discover():
             await asyncio.sleep(_DISCOVERY_RETRY_S)
 
+    def read_through(self, origins: ReadThrough) -> None:
+        """Follow a change of origins. Connected clients do so at the next `use`."""
+        self.origin_reads = RedisReads(origins, self.fleet.router) if origins.any else None
+
     def use(self, users: Users) -> None:
         """Apply new users and limits. As in Redis, a new password ends no session."""
         self.users = users
@@ -105,6 +112,7 @@ class RedisFront:
         client.scanner.max_value_bytes = (
             _VALUE_BYTES_BEFORE_AUTH if stranger else limits.max_value_size
         )
+        client.origin_reads = self.origin_reads
         client.intercepted = stranger or bool(session.transaction or session.subscriber)
 
     def handle(self, client: RedisClient, frame: Frame, command: Command | None) -> None:

@@ -49,6 +49,10 @@ class Request:
     def all_keys(self) -> list[Key]:
         return keys_of(self.frame, self.key_indexes or [], self.db)
 
+    def commands(self) -> list[tuple[Frame, Command]]:
+        """The clients' data commands that it carries."""
+        return [] if self.command is None else [(self.frame, self.command)]
+
 
 def make_request(
     frame: Frame, command: Command | None, db: int, protocol: int, sink: Sink

@@ -5,6 +5,7 @@ from ebb_policy.ghosts.record cimport PINNED, QUEUE, STORED, WATCHED, Ghost, siz
 from ebb_policy.ghosts.table cimport GhostTable
 from ebb_policy.ghosts.timer_wheel cimport TimerWheel
 from ebb_policy.ghosts.totals cimport Totals
+from ebb_policy.miss_times cimport MissTimes
 from ebb_policy.policies.base cimport KeyView, TtlPolicy
 
 cdef enum:
@@ -15,6 +16,7 @@ cdef class Lifecycle(Totals):
     cdef public bint count_key_bytes
     cdef readonly TtlPolicy policy
     cdef KeyView _view
+    cdef MissTimes _miss_times
     cdef GhostTable _table
     cdef TimerWheel _timers
     cdef EvictionOrder _order
@@ -24,6 +26,7 @@ cdef class Lifecycle(Totals):
     cdef bint _started
     cdef double _origin_s
 
+    cdef double _time_cost(self, Ghost* ghost) noexcept
     cdef int _forget(self, uint32_t number) except -1
     cdef int _pass_deadline(self, uint32_t number) except -1
     cdef int _settle(self, uint32_t number, uint64_t tick) except -1
@@ -34,6 +37,7 @@ cdef class Lifecycle(Totals):
 
     cdef inline void _measure(self) noexcept:
         self.ghost_bytes = self._table.total_bytes() + self.policy.memory_bytes + sizeof(Lifecycle)
+        self.ghost_bytes += self._miss_times.memory_bytes
 
     cdef inline int64_t _taken_bytes(self, Ghost* ghost) noexcept:
         cdef int64_t key_bytes = self._table.keys.length(ghost.key) if self.count_key_bytes else 0
@@ -51,6 +55,8 @@ cdef class Lifecycle(Totals):
         view.key_class = ghost.key_class
         view.size_bytes = max(self._taken_bytes(ghost), 1)
         view.miss_cost = self._tariff.cost_of(ghost.key_class, size_of(ghost))
+        if self._miss_times.memory_bytes:
+            view.miss_cost += self._time_cost(ghost)
         view.rent_per_s = view.size_bytes * self._tariff.per_byte_second
         view.breakeven_s = min(max(view.miss_cost / view.rent_per_s, 1e-3), <double>MAX_TTL_S)
         view.idle_s = max(self._elapsed_s - ghost.used_s, 0.0)

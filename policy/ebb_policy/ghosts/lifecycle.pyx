@@ -9,6 +9,7 @@ line of unstored ghosts, which give way when the table is full.
 from libc.math cimport isfinite
 from libc.stdint cimport UINT64_MAX
 
+from ebb_policy.batch cimport hash_key
 from ebb_policy.ghosts.record cimport (
     AWAITED, LIVE, PINNED, QUEUE, STORED, TICKS_PER_S, TIMER, WATCHED, WRITTEN, deadline_tick,
     expiry_tick, leading_zeros, tick_after,
@@ -22,6 +23,7 @@ cdef double MAX_ELAPSED_S = 1e14  # keeps every tick within the wheel's 60 bits
 cdef class Lifecycle(Totals):
     def __cinit__(self):
         self._view = KeyView()
+        self._miss_times = MissTimes()
         self._table = GhostTable()
         self._timers = TimerWheel(self._table)
         self._order = EvictionOrder(self._table)
@@ -34,6 +36,13 @@ cdef class Lifecycle(Totals):
     @property
     def ghosts(self):
         return self._table.count
+
+    cdef double _time_cost(self, Ghost* ghost) noexcept:
+        cdef uint64_t key_hash = hash_key(
+            self._table.keys.text(ghost.key), self._table.keys.length(ghost.key), ghost.db,
+            self._table.seed,
+        )
+        return self._miss_times.cost_of(self._tariff, ghost.key_class, key_hash)
 
     cdef int _forget(self, uint32_t number) except -1:
         cdef Ghost* ghost = self._table.at(number)

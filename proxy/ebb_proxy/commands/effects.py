@@ -90,6 +90,16 @@ class GetAndExpire(Effect):
             recorder.add(frame, 1, EXPIRE, db, 0, _ttl_option_s(frame, 2, 0))
 
 
+class ExpireIfFound(Effect):
+    """A GETEX that is sent again after a fetch, and whose read has been counted."""
+
+    def record(
+        self, recorder: Recorder, frame: Frame, keys: list[int], db: int, reply: bytes
+    ) -> None:
+        if string_length(reply) >= 0:
+            recorder.add(frame, 1, EXPIRE, db, 0, _ttl_option_s(frame, 2, 0))
+
+
 class GetAndDelete(Effect):
     def record(
         self, recorder: Recorder, frame: Frame, keys: list[int], db: int, reply: bytes

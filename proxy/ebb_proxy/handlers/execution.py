@@ -83,6 +83,8 @@ class _Share(FutureSink):
                 if step.command is not None:
                     keys += keys_of(frame, step.command.key_indexes(frame), db)
         self.bundle = Bundle(client, [*frames, encode([b"EXEC"])], keys, self)
+        self.bundle.steps = [(s.plan.parts[backend], s.command) for s in own if s.command]
+        self.flushes = any(step.plan.writes for step in own)
         self.bundle.grows = any(step.command and step.command.grows for step in own)
         self.bundle.scripts = {sha: text for s in own for sha, text in s.plan.scripts.items()}
 
@@ -166,6 +168,10 @@ async def _commit_alone(
         if watch is not None and not await watch.holds():
             return wire.nil_array(client.protocol)
         for share in shares:
+            if share.flushes:
+                client.front.fleet.fills.overtake_all()
+            # The pause has seen every store through, so there is none to wait for.
+            client.front.fleet.fills.make_way(share.bundle, share.backend)
             share.backend.written_bytes += len(share.bundle.frame.data)
             share.backend.links.send(share.bundle)
         for share in shares:

@@ -77,6 +77,8 @@ def handler_of(planner: Planner) -> Handler:
         async with fleet.layout.steady(), fleet.keys_still(), AsyncExitStack() as pauses:
             plan = planner(client, frame)
             await pause(pauses, plan.parts if plan.writes else ())
+            if plan.writes:
+                fleet.fills.overtake_all()
             waits = []
             for backend, part in plan.parts.items():
                 sink = _PartSink(plan, backend)
@@ -114,6 +116,10 @@ class Bundle(Request):
         self.protocol = client.protocol
         self.sink = sink
         self._keys = list(keys)
+        self.steps: list[tuple[Frame, Command]] = []
+
+    def commands(self) -> list[tuple[Frame, Command]]:
+        return self.steps
 
     def all_keys(self) -> list[Key]:
         return self._keys
