@@ -36,7 +36,10 @@ class RedisReads:
         own = self._commands.get(command.name)
         if own is None:
             return False
-        if not any(self.origins.origin_of(frame.argument(at)) for at in own.key_indexes(frame)):
+        for index in own.key_indexes(frame):
+            if self.origins.origin_of(frame.argument(index)) is not None:
+                break
+        else:
             return False
         request = make_request(frame, own, client.db, client.protocol, _Read(self, client))
         client.owe(request, False)
@@ -79,6 +82,9 @@ class _Read(Sink):
         self._client = client
 
     def on_reply(self, request: Request, reply: bytes) -> None:
+        if string_length(reply) >= 0:
+            self._client.on_reply(request, reply)
+            return
         many = request.frame.is_word(0, b"mget")
         values = elements(reply) if many else [reply]
         missing = [at for at, value in enumerate(values) if string_length(value) < 0]
