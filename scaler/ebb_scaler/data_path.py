@@ -9,6 +9,11 @@ from ebb_scaler.provisioners.base import Instance
 Key = tuple[int, bytes]
 """A database number and a key in it."""
 
+SHARED_KEYS = {
+    name: b"{ebbcache}:" + name.encode() for name in ("inbox", "replies", "lease", "ledger", "plan")
+}
+"""Where several ebbcache processes meet, in database 0. Clients are not shown these keys."""
+
 
 class BackendError(Exception):
     """An instance refused a command, or could not be reached."""

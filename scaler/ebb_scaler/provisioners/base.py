@@ -40,6 +40,8 @@ class Provisioner(ABC):
     """False if the servers are the user's: the pool is then fixed, and never reconfigured."""
     outlives_proxy: bool = True
     """Instances can survive a restart of ebbcache, so the slot map must be saved."""
+    reshards: bool = False
+    """The service moves a cluster's slots itself, so `reshard` stands in for `start` and `stop`."""
     timeout_s: float = 120.0
     """How long one call may take, unless `pool.provision_timeout` says otherwise."""
 
@@ -54,6 +56,15 @@ class Provisioner(ABC):
     @abstractmethod
     async def stop(self, instance: Instance) -> None:
         """Stop an instance. It is no error if it has already gone."""
+
+    async def cluster_seeds(self) -> list[Endpoint]:
+        """Where to find the Redis Cluster, if the pool is one. It changes nothing, and may be
+        called without `open`."""
+        return []
+
+    async def reshard(self, count: int) -> None:
+        """Give the cluster this many shards, and return once it has. Safe to call again."""
+        raise NotImplementedError
 
     async def discard(self, shard: int) -> None:  # noqa: B027
         """End whatever a `start` that failed or was cancelled may have left running."""
