@@ -1,0 +1,1 @@
+"""A pool that is a Redis Cluster."""
