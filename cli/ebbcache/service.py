@@ -2,31 +2,36 @@
 
 import asyncio
 import logging
+from collections.abc import Sequence
 from contextlib import AsyncExitStack
 from typing import Any
 
 from aiohttp import web
 
 from ebb_policy.batch import AccessBatch
+from ebb_policy.errors import UserError
 from ebb_proxy import tls
 from ebb_proxy.clients import Clients
-from ebb_proxy.fleet import Fleet
+from ebb_proxy.coordination.shared import Shared
 from ebb_proxy.links import LinkOptions
 from ebb_proxy.listeners import bound_address, listen, stop_listening
 from ebb_proxy.origins.read_through import ReadThrough, check_origins
 from ebb_proxy.recorder import Recorder
 from ebb_proxy.redis_client import RedisClient
 from ebb_proxy.redis_front import RedisFront
+from ebb_proxy.steering import Alone, Steering
 from ebb_proxy.stopwatch import stopwatch_for
 from ebb_proxy.trace_recorder import TraceRecorder
 from ebb_proxy.users import Users
 from ebb_proxy.web import make_app
 from ebb_scaler.clock import ReplayClock, WallClock
+from ebb_scaler.provisioners.base import Endpoint
 from ebb_scaler.provisioners.registry import make_provisioner
 from ebb_scaler.scaler import Scaler, Setup
 from ebb_scaler.state import StateFolder
-from ebb_scaler.status import describe
+from ebbcache.backends import connect_fleet, make_fleet
 from ebbcache.reload import check_reloadable
+from ebbcache.roles import Role
 from ebbcache.settings import Settings
 
 log = logging.getLogger(__name__)
@@ -43,49 +48,82 @@ def _setup(settings: Settings) -> Setup:
     )
 
 
+def _can_be_sharded(settings: Settings) -> bool:
+    pool = settings.pool
+    return (len(pool.addresses) if pool.provisioner == "static" else pool.max_instances) > 1
+
+
 class Service:
     """Use as `async with Service(settings)`: it serves inside the block."""
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(
+        self, settings: Settings, role: Role = Role.ALL, seeds: Sequence[Endpoint] = ()
+    ) -> None:
+        """`seeds` are nodes of the Redis Cluster, if the pool is one."""
+        if role is not Role.ALL and not seeds:
+            raise UserError(
+                f"--role {role} needs a Redis Cluster, and none was found in the pool's settings. "
+                "A standalone pool has one proxy, which owns its slot map: a second would not see "
+                "its keys move, and would serve stale values. Use --role all, or a cluster"
+            )
         self.settings = settings
         self.addresses: dict[str, str] = {}
         self.ready = False
+        self._role = role
+        self._seeds = seeds
         check_origins(settings.classes)
-        clock = ReplayClock() if settings.clock == "replay" else WallClock()
-        pool = settings.pool
-        provisioner = make_provisioner(pool, settings.state_dir.expanduser())
-        most_instances = pool.max_instances if provisioner.owns_instances else len(pool.addresses)
         context = tls.server_context(settings.tls)
         self._tls = tls.ServerTls(context) if context else None
         self._state = StateFolder(settings.state_dir.expanduser())
-        self.recorder = Recorder(clock)
+        self._clock = ReplayClock() if settings.clock == "replay" else WallClock()
+        # Accesses that leave this process carry real time, by which a scaler tells their order.
+        stamps = WallClock() if seeds else self._clock
+        self.recorder = Recorder(stamps, follows_ttls=settings.clock == "wall")
         link_options = LinkOptions(settings.limits, tls.backend_context(settings.tls))
-        self.fleet = Fleet(self.recorder, link_options, most_instances > 1)
-        self.scaler = Scaler(_setup(settings), provisioner, self.fleet, clock, self._state)
+        self.fleet = make_fleet(self.recorder, link_options, _can_be_sharded(settings), seeds)
+        self.steering: Steering
+        if seeds:
+            self.steering = Shared(
+                self.fleet,
+                None if role is Role.PROXY else self._make_scaler,
+                stamps.unix_s(0),
+                settings.coordination.lease,
+                settings.coordination.max_backlog or settings.pool.instance_memory // 20,
+            )
+        else:
+            self.steering = Alone(self._make_scaler())
         self._trace = TraceRecorder(settings.record)
-        self.recorder.consume = self._consume if settings.record.folder else self.scaler.consume
-        self.pin = self.scaler.pin
-        self.move_clock = self.scaler.move_clock
+        self.recorder.consume = self._consume if settings.record.folder else self.steering.consume
+        self.pin = self.steering.pin
+        self.move_clock = self.steering.move_clock
         self.clients = Clients(settings.limits, self.fleet.stats)
         self.front = RedisFront(self.fleet, self.clients, Users(settings.auth), self)
         self.origins = ReadThrough(self.fleet)
         self._use_classes(settings)
         self._running = AsyncExitStack()
 
+    def _make_scaler(self) -> Scaler:
+        provisioner = make_provisioner(self.settings.pool, self._state.path)
+        return Scaler(_setup(self.settings), provisioner, self.fleet, self._clock, self._state)
+
     def _consume(self, batch: AccessBatch) -> None:
         self._trace.add(batch)
-        self.scaler.consume(batch)
+        self.steering.consume(batch)
 
     def _use_classes(self, settings: Settings) -> None:
         self.origins.use(settings.classes)
         self.front.read_through(self.origins)
         self.recorder.stopwatch = stopwatch_for(settings.prices, settings.classes)
 
-    def status(self) -> dict[str, Any]:
-        stats = self.fleet.stats
-        return describe(self.scaler) | {
-            "state_failure": self.scaler.checkpoints.last_failure,
-            "replacements": self.scaler.pool.roster.replacements,
+    def own_status(self) -> dict[str, Any]:
+        return self.steering.own_status() | self._proxy_status()
+
+    async def status(self) -> dict[str, Any]:
+        return await self.steering.status() | self._proxy_status()
+
+    def _proxy_status(self) -> dict[str, Any]:
+        stats, scaler = self.fleet.stats, self.steering.scaler
+        return {
             "origins": self.origins.status(),
             "proxy": {
                 "requests": stats.requests,
@@ -95,7 +133,7 @@ class Service:
                 "refused_connections": stats.refused_connections,
                 "moved_keys": stats.moved_keys,
                 "moved_bytes": stats.moved_bytes,
-                "faults": self.recorder.faults + self.scaler.faults,
+                "faults": self.recorder.faults + (scaler.faults if scaler else 0),
             },
         }
 
@@ -105,14 +143,12 @@ class Service:
         check_origins(settings.classes)
         server_tls = tls.server_context(settings.tls)
         backend_tls = await asyncio.to_thread(tls.backend_context, settings.tls)
-        if settings.pool.provisioner == "static":
-            servers = await make_provisioner(settings.pool, settings.state_dir).open()
-            if settings.pool.addresses != self.settings.pool.addresses:
-                self.scaler.pool.use(servers)
-            self.fleet.router.sharded |= len(servers) > 1
-        else:
-            self.fleet.router.sharded |= settings.pool.max_instances > 1
-        self.scaler.reconfigure(_setup(settings))
+        if (scaler := self.steering.scaler) is not None:
+            readdressed = settings.pool.addresses != self.settings.pool.addresses
+            if readdressed and settings.pool.provisioner == "static":
+                scaler.pool.use(await make_provisioner(settings.pool, settings.state_dir).open())
+            scaler.reconfigure(_setup(settings))
+        self.fleet.router.sharded |= _can_be_sharded(settings)
         if self._tls is not None and server_tls is not None:
             self._tls.current = server_tls
         self.fleet.link_options.update(settings.limits, backend_tls)
@@ -125,16 +161,18 @@ class Service:
         async with AsyncExitStack() as stack:
             stack.callback(self._state.close)
             stack.callback(self.fleet.close)
-            self._state.open()
+            if self._role is not Role.PROXY or self.settings.record.folder:
+                self._state.open()
             await self._trace.open(self._state)
             stack.push_async_callback(self._trace.close)
             stack.callback(self.recorder.flush)
             servers = await self._bind(stack)
-            stack.push_async_callback(self.scaler.close)
+            await connect_fleet(self.fleet, self._seeds)
+            stack.push_async_callback(self.steering.close)
             stack.push_async_callback(self.origins.close)
             if "http" in servers:
                 await servers["http"].start_serving()
-            await self.scaler.open()
+            await self.steering.open()
             if not await self.front.discover():
                 stack.callback(asyncio.create_task(self.front.keep_discovering()).cancel)
             stack.push_async_callback(
@@ -156,6 +194,10 @@ class Service:
 
     async def _bind(self, stack: AsyncExitStack) -> dict[str, asyncio.Server]:
         wanted = self.settings.listen
+        if self._role is Role.SCALER:
+            # It serves data only where it is told to, so it can run beside a proxy's defaults.
+            unasked = {"redis", "memcached"} - wanted.model_fields_set
+            wanted = wanted.model_copy(update=dict.fromkeys(unasked))
         servers = {}
         if wanted.redis is not None:
             servers["redis"] = await listen(
@@ -169,7 +211,7 @@ class Service:
         if wanted.memcached is not None:
             log.warning("listen.memcached is ignored: this version speaks only the Redis protocol")
         if wanted.http is not None:
-            app = make_app(self.status, self.fleet.stats, lambda: self.ready)
+            app = make_app(self.own_status, self.status, self.fleet.stats, lambda: self.ready)
             runner = web.AppRunner(app, access_log=None, shutdown_timeout=1)
             await runner.setup()
             stack.push_async_callback(runner.cleanup)

@@ -7,6 +7,7 @@ from pydantic import Field, model_validator
 
 from ebb_policy.settings import BaselineSettings, KeyClass, PolicySettings, Prices
 from ebb_policy.units import Section
+from ebb_proxy.coordination.settings import CoordinationSettings
 from ebb_proxy.listeners import is_local
 from ebb_proxy.settings import AuthSettings, Limits, ListenSettings, RecordSettings, TlsSettings
 from ebb_replay.settings import SimulatorSettings
@@ -30,6 +31,7 @@ class Settings(Section):
     auth: AuthSettings = AuthSettings()
     tls: TlsSettings = TlsSettings()
     limits: Limits = Limits()
+    coordination: CoordinationSettings = CoordinationSettings()
     log: LogSettings = LogSettings()
     record: RecordSettings = RecordSettings()
     simulator: SimulatorSettings = SimulatorSettings()

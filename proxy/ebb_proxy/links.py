@@ -78,6 +78,12 @@ class Links:
         """A link for one client alone. The caller closes it."""
         return self._open(db, protocol, self._go_down)
 
+    def open_apart(self) -> Link:
+        """A link that is neither timed nor waited for, and whose faults are its owner's alone."""
+        link = self._open(0, 2, lambda reason: None)
+        self._all.discard(link)
+        return link
+
     def _open(self, db: int, protocol: int, on_fault: Callable[[str], None]) -> Link:
         tls = self._options.tls if self.instance.endpoint.tls else None
         link = Link(

@@ -100,6 +100,7 @@ SERIES = (
     Series("connections_total", "proxy.connections", "Client connections accepted."),
     Series("refused_connections_total", "proxy.refused_connections",
            "Connections refused by limits.max_clients."),
+    Series("lost_batches_total", "lost_batches", "Batches of accesses that never left this proxy."),
     Series("faults_total", "proxy.faults", "Failures inside the policy or the scaler."),
 )
 # fmt: on

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from ebb_policy.batch import AccessBatch, Op
 from ebb_proxy.resp.frame import Frame
 from ebb_proxy.stopwatch import Stopwatch
-from ebb_scaler.clock import Clock, WallClock
+from ebb_scaler.clock import Clock
 
 log = logging.getLogger(__name__)
 
@@ -20,7 +20,7 @@ DELETE = Op.DELETE
 
 
 class Recorder:
-    def __init__(self, clock: Clock) -> None:
+    def __init__(self, clock: Clock, follows_ttls: bool) -> None:
         self.batch = AccessBatch(secrets.randbits(64))
         self.consume: Callable[[AccessBatch], None] | None = None
         self.now_s = 0.0
@@ -29,7 +29,7 @@ class Recorder:
         self.stopwatch: Stopwatch | None = None
         self._read_clock = clock.now_s
         # Backends expire keys in real time, which says nothing about a replayed clock.
-        self._follows_ttls = isinstance(clock, WallClock)
+        self._follows_ttls = follows_ttls
 
     def tick(self) -> None:
         """Read the clock once for all the replies that arrived together."""

@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-from collections.abc import Awaitable, Callable
 from typing import Any, Protocol
 
 from ebb_proxy.clients import Clients
@@ -39,12 +38,9 @@ _DISCOVERY_RETRY_S = 1.0
 class Controls(Protocol):
     """What the EBB commands act on."""
 
-    @property
-    def status(self) -> Callable[[], dict[str, Any]]: ...
-    @property
-    def pin(self) -> Callable[[int | None], None]: ...
-    @property
-    def move_clock(self) -> Callable[[float], Awaitable[None]]: ...
+    async def status(self) -> dict[str, Any]: ...
+    async def pin(self, count: int | None) -> None: ...
+    async def move_clock(self, unix_s: float) -> None: ...
 
 
 class RedisFront:

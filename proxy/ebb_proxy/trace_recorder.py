@@ -26,7 +26,13 @@ _ACCESS_BYTES = 250  # a queued access in memory, less its key
 # A write lets go of the interpreter lock, so the loop waits for no more than this many hashes.
 _ROWS_PER_WRITE = 128
 _SALT_FILE = "trace-salt"
-_KINDS = {Op.HIT: Kind.HIT, Op.MISS: Kind.MISS, Op.WRITE: Kind.WRITE, Op.DELETE: Kind.DELETE}
+_KINDS = {
+    Op.HIT: Kind.HIT,
+    Op.MISS: Kind.MISS,
+    Op.UNSTORED: Kind.MISS,
+    Op.WRITE: Kind.WRITE,
+    Op.DELETE: Kind.DELETE,
+}
 
 _Access = tuple[float, Op, bytes, int, float, int]
 

@@ -7,6 +7,7 @@ from typing import Any
 from aiohttp import web
 from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
 
+from ebb_policy.errors import UserError
 from ebb_proxy.metrics import StatusCollector
 from ebb_proxy.stats import Stats
 
@@ -39,17 +40,23 @@ def _add_page(app: web.Application) -> None:
 
 
 def make_app(
-    read_status: Callable[[], dict[str, Any]], stats: Stats, is_ready: Callable[[], bool]
+    own_status: Callable[[], dict[str, Any]],
+    whole_status: Callable[[], Awaitable[dict[str, Any]]],
+    stats: Stats,
+    is_ready: Callable[[], bool],
 ) -> web.Application:
     registry = CollectorRegistry()
-    registry.register(StatusCollector(read_status, stats))
+    registry.register(StatusCollector(own_status, stats))
     ProcessCollector(namespace="ebbcache", registry=registry)
 
     async def metrics(request: web.Request) -> web.Response:
         return web.Response(body=generate_latest(registry), headers={"Content-Type": _METRICS_TYPE})
 
     async def status(request: web.Request) -> web.Response:
-        return web.json_response(read_status())
+        try:
+            return web.json_response(await whole_status())
+        except UserError as error:
+            return web.json_response({"error": str(error)}, status=503)
 
     async def health(request: web.Request) -> web.Response:
         return web.Response(text="ok\n")

@@ -6,7 +6,7 @@ import logging
 from ebb_policy.slots import key_slot
 from ebb_policy.virtual_cache import VirtualCache
 from ebb_scaler.clock import Clock, WallClock
-from ebb_scaler.data_path import BackendError, DataPath, Shard, scan_keys
+from ebb_scaler.data_path import SHARED_KEYS, BackendError, DataPath, Shard, scan_keys
 from ebb_scaler.gauge import KEY_OVERHEAD_BYTES
 
 log = logging.getLogger(__name__)
@@ -24,6 +24,7 @@ async def adopt_keys(shard: Shard, path: DataPath, cache: VirtualCache, clock: C
         try:
             async for db, page in scan_keys(shard):
                 names = [name for name in page if path.owners[key_slot(name)] == number]
+                names = [name for name in names if name not in SHARED_KEYS.values()]
                 answers = await shard.call_many([(*q, n) for n in names for q in questions], db)
                 for index, name in enumerate(names):
                     encoding, usage_bytes, ttl_ms = answers[3 * index : 3 * index + 3]

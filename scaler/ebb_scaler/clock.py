@@ -35,7 +35,7 @@ class ReplayClock(Clock):
 
     def policy_s(self, unix_s: float) -> float:
         if self.origin_unix_s is None:
-            self.origin_unix_s = unix_s
+            self.origin_unix_s = unix_s - self._now_s
         return unix_s - self.origin_unix_s
 
     def move_to(self, policy_s: float) -> None:

@@ -8,6 +8,9 @@ the instance's own LRU idle without any polling.
 import asyncio
 import logging
 import math
+from collections import Counter
+from collections.abc import Callable
+from typing import NamedTuple
 
 from ebb_policy.virtual_cache import VirtualCache
 from ebb_scaler.data_path import BackendError, DataPath, Shard
@@ -21,6 +24,25 @@ MAX_BATCH_KEYS = 512
 # When nothing may be evicted, this share of an instance can still be written between looks.
 LEAST_STEP = 0.005
 
+# Another proxy may just have made the key a lock, a counter or a list, with the news still on its
+# way. Those are short or not strings, so such a key goes only if it has been idle for a while.
+_DELETE_IF_SAFE = b"""
+local idle_s = redis.pcall('OBJECT', 'IDLETIME', KEYS[1])
+if type(idle_s) ~= 'number' or idle_s < 2 then
+    local length = redis.pcall('STRLEN', KEYS[1])
+    if type(length) ~= 'number' or length <= 64 then return 0 end
+end
+return redis.call('DEL', KEYS[1])
+"""
+
+
+class Room(NamedTuple):
+    """The bytes that a proxy may write before it asks again, and before it must wait."""
+
+    warn_bytes: float
+    hold_bytes: float
+    largest_write_bytes: float
+
 
 class Evictor:
     def __init__(
@@ -32,6 +54,25 @@ class Evictor:
         self._gauge = gauge
         self._limit_bytes = limit_bytes
         self._relief: dict[int, asyncio.Task[None]] = {}
+        # The writes that other proxies hold back until there is room, by shard.
+        self._asked_bytes: Counter[int] = Counter()
+        self.may_act: Callable[[], bool] = lambda: True
+        self.has_other_writers = False
+
+    async def grant(self, shard: Shard, held_bytes: int, writers: int) -> Room:
+        """Make room for another proxy's write, and give it a share of what is left."""
+        number = shard.instance.shard
+        self._asked_bytes[number] += held_bytes
+        try:
+            if number in self._relief and not self._relief[number].done():
+                await asyncio.wait([self._relief[number]])
+            await asyncio.wait([self.relieve(number)])
+        finally:
+            self._asked_bytes[number] -= held_bytes
+        if (reading := self._gauge.readings.get(number)) is None:
+            raise BackendError(f"{shard.instance.name} cannot be read")
+        warn, hold = _room(reading.used_bytes + held_bytes, self._capacity_bytes(reading), writers)
+        return Room(held_bytes + warn, held_bytes + hold, reading.max_bytes or math.inf)
 
     def relieve(self, shard: int) -> asyncio.Task[None]:
         """Look at an instance and make room on it, unless that is under way."""
@@ -89,8 +130,9 @@ class Evictor:
             capacity_bytes = self._capacity_bytes(reading)
             shard.largest_write_bytes = reading.max_bytes or math.inf
             # Emptying the instance would not help a write that cannot fit.
-            fits = shard.held_bytes < LOW_MARK * capacity_bytes - SERVER_OVERHEAD_BYTES
-            used_bytes = reading.used_bytes + fits * shard.held_bytes
+            held_bytes = shard.held_bytes + self._asked_bytes[shard.instance.shard]
+            fits = held_bytes < LOW_MARK * capacity_bytes - SERVER_OVERHEAD_BYTES
+            used_bytes = reading.used_bytes + fits * held_bytes
             used_bytes += shard.written_bytes - written_bytes
             if used_bytes > mark * capacity_bytes:
                 mark = LOW_MARK
@@ -105,20 +147,31 @@ class Evictor:
 
     def _set_marks(self, shard: Shard, used_bytes: float, capacity_bytes: float) -> None:
         start_bytes = shard.written_bytes + shard.held_bytes
-        step_bytes = LEAST_STEP * capacity_bytes
-        shard.set_write_marks(
-            start_bytes + max(HIGH_MARK * capacity_bytes - used_bytes, step_bytes),
-            start_bytes + max(FULL_MARK * capacity_bytes - used_bytes, 2 * step_bytes),
-        )
+        warn_bytes, hold_bytes = _room(used_bytes, capacity_bytes)
+        shard.set_write_marks(start_bytes + warn_bytes, start_bytes + hold_bytes)
 
     async def _evict(self, shard: Shard, want_bytes: float, overdue_only: bool = False) -> int:
         # The pause lets the policy hear of every request before it chooses, and keeps a new lock
         # from being written between the choice and the deletion.
         async with shard.paused():
+            if not self.may_act():
+                return 0
             self._path.flush_accesses()
             keys = self._cache.victims(
                 shard.instance.shard, want_bytes, MAX_BATCH_KEYS, overdue_only
             )
-            await shard.delete(keys)
+            if self.has_other_writers:
+                await shard.call_many([(b"EVAL", _DELETE_IF_SAFE, b"1", name) for _, name in keys])
+            else:
+                await shard.delete(keys)
         await asyncio.sleep(0)
         return len(keys)
+
+
+def _room(used_bytes: float, capacity_bytes: float, writers: int = 1) -> tuple[float, float]:
+    """One writer's bytes to the high mark and to the full mark."""
+    step_bytes = LEAST_STEP * capacity_bytes
+    return (
+        max((HIGH_MARK * capacity_bytes - used_bytes) / writers, step_bytes),
+        max((FULL_MARK * capacity_bytes - used_bytes) / writers, 2 * step_bytes),
+    )

@@ -12,6 +12,7 @@ from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import replace
 
 from ebb_policy.errors import UserError
+from ebb_scaler.claim import refuse_if_claimed
 from ebb_scaler.data_path import BackendError, DataPath
 from ebb_scaler.joining import clear_gained_slots
 from ebb_scaler.layout import Layout
@@ -62,6 +63,9 @@ class Pool:
         if self._owned:
             for instance in found:
                 self.roster.add(instance)
+            await self.roster.start(list(self.instances))
+            await refuse_if_claimed(self._path.shards.values())
+            for instance in found:
                 # Without a place in the saved map, whatever it holds may be stale.
                 if layout.names.get(instance.shard) != instance.name:
                     await self.roster.stop(instance.shard)

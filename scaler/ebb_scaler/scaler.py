@@ -5,7 +5,7 @@ import contextlib
 import logging
 import math
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass
 
 from ebb_policy.batch import AccessBatch
@@ -17,7 +17,7 @@ from ebb_scaler.accounts import Accounts
 from ebb_scaler.checkpoints import Checkpoint, Checkpoints
 from ebb_scaler.clock import Clock, ReplayClock
 from ebb_scaler.data_path import BackendError, DataPath
-from ebb_scaler.evictor import Evictor
+from ebb_scaler.evictor import Evictor, Room
 from ebb_scaler.gauge import KEY_OVERHEAD_BYTES, Gauge
 from ebb_scaler.history import History
 from ebb_scaler.planner import Demand, Plan, Planner
@@ -79,6 +79,9 @@ class Scaler:
         self.wanted = self.planned = setup.pool.min_instances
         self.pinned: int | None = None
         self.faults = 0
+        self.remote_requests = 0
+        self.may_act: Callable[[], bool] = lambda: True
+        """False once another scaler may have taken over."""
         self.history = History()
 
         self._owned = provisioner.owns_instances
@@ -208,6 +211,35 @@ class Scaler:
             await self._evictor.idle()
             await self.pool.settled()
 
+    def count_fault(self) -> None:
+        self.faults += 1
+        if self.faults.bit_count() == 1:
+            log.exception("The scaler failed (%d times so far). Routing goes on", self.faults)
+
+    def share(self, may_act: Callable[[], bool]) -> None:
+        """Serve a pool that other processes write to, for as long as `may_act` holds."""
+        self.may_act = self._evictor.may_act = may_act
+        self._evictor.has_other_writers = True
+        if isinstance(self.clock, ReplayClock):
+            # Another scaler has billed whatever time has passed since this one last did.
+            self.clock.origin_unix_s = None
+
+    def resume(self, count: int, pinned: int | None) -> None:
+        """Go on with another scaler's plan."""
+        if (
+            self._resizable
+            and self.setup.pool.min_instances <= count <= self.setup.pool.max_instances
+        ):
+            self.pinned = pinned
+            self.planned = count
+            self.pool.resize(count)
+
+    async def grant_room(self, name: str, held_bytes: int, writers: int) -> Room:
+        for shard in self.path.shards.values():
+            if shard.instance.name == name and not self.observing:
+                return await self._evictor.grant(shard, held_bytes, writers)
+        return Room(math.inf, math.inf, math.inf)
+
     async def _tick(self) -> None:
         ticks = 0
         while True:
@@ -215,11 +247,7 @@ class Scaler:
                 async with self._stepping:
                     await self._step(read=ticks % TICKS_PER_READING == 0)
             except Exception:
-                self.faults += 1
-                if self.faults.bit_count() == 1:
-                    log.exception(
-                        "The scaler failed (%d times so far). Routing goes on", self.faults
-                    )
+                self.count_fault()
             ticks += 1
             await asyncio.sleep(min(TICK_S, self.setup.scaler.epoch))
 
@@ -255,7 +283,7 @@ class Scaler:
             # Pinned keys enter as measured, among the unmanaged bytes.
             virtual_bytes=self.cache.virtual_bytes - self.cache.pinned_bytes,
             virtual_byte_seconds=self.cache.virtual_byte_seconds,
-            requests=self.path.requests,
+            requests=self.path.requests + self.remote_requests,
             size_factor=self.gauge.size_factor,
             unmanaged_bytes=self.gauge.unmanaged_bytes,
         )

@@ -17,6 +17,8 @@ def describe(scaler: Scaler) -> dict[str, Any]:
         "running_instances": len(scaler.pool.instances),
         "resizing": scaler.pool.resizing,
         "resizes": scaler.pool.resizes,
+        "state_failure": scaler.checkpoints.last_failure,
+        "replacements": scaler.pool.roster.replacements,
         "resize_failures": scaler.pool.failures,
         "last_failure": scaler.pool.last_failure,
         "wanted_instances": scaler.wanted,

@@ -8,6 +8,7 @@ import time
 from ebb_policy.slots import key_slot
 from ebb_policy.virtual_cache import VirtualCache
 from ebb_scaler.adoption import adopt_keys
+from ebb_scaler.claim import claim
 from ebb_scaler.clock import Clock
 from ebb_scaler.data_path import BackendError, DataPath, Shard
 from ebb_scaler.gauge import KEY_OVERHEAD_BYTES
@@ -101,6 +102,9 @@ class Upkeep:
     async def _check(self, shard: Shard) -> None:
         with contextlib.suppress(BackendError):
             run_id = await shard.identify()
+            provisioner = self._pool.roster.provisioner
+            if provisioner.owns_instances and provisioner.outlives_proxy:
+                await claim(shard)
             if self._run_ids.setdefault(shard, run_id) != run_id:
                 log.warning("Instance %s has restarted", shard.instance.name)
                 self._forget_keys(shard.instance.shard)

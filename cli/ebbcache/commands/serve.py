@@ -7,24 +7,19 @@ import logging
 import resource
 import signal
 from collections.abc import Callable
-from enum import StrEnum
 from typing import Annotated
 
 import typer
 
 from ebb_policy.errors import UserError
+from ebb_scaler.provisioners.registry import make_provisioner
 from ebbcache import logs
 from ebbcache.config import load_settings
 from ebbcache.options import ConfigFile, Overrides
+from ebbcache.roles import Role
 from ebbcache.settings import Settings
 
 log = logging.getLogger(__name__)
-
-
-class Role(StrEnum):
-    ALL = "all"
-    PROXY = "proxy"
-    SCALER = "scaler"
 
 
 def serve(
@@ -36,14 +31,9 @@ def serve(
     import uvloop
 
     settings = load_settings(config, overrides)
-    if role is not Role.ALL:
-        raise UserError(
-            f"--role {role} needs a pool that several proxies can share. A standalone pool has "
-            "one proxy, which owns its slot map: use --role all"
-        )
     logs.configure(settings.log)
     _allow_more_files()
-    uvloop.run(_serve(settings, lambda: load_settings(config, overrides)))
+    uvloop.run(_serve(settings, role, lambda: load_settings(config, overrides)))
 
 
 def _allow_more_files() -> None:
@@ -53,12 +43,13 @@ def _allow_more_files() -> None:
         resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))
 
 
-async def _serve(settings: Settings, load: Callable[[], Settings]) -> None:
+async def _serve(settings: Settings, role: Role, load: Callable[[], Settings]) -> None:
     from ebbcache.service import Service
 
     signals: asyncio.Queue[int] = asyncio.Queue()
     loop, task = asyncio.get_running_loop(), asyncio.current_task()
-    service = Service(settings)
+    seeds = await make_provisioner(settings.pool, settings.state_dir).cluster_seeds()
+    service = Service(settings, role, seeds)
 
     def on_signal(number: int) -> None:
         signals.put_nowait(number)

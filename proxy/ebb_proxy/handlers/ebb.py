@@ -29,16 +29,16 @@ async def ebb(client: RedisClient, frame: Frame, command: Command) -> bytes:
         return wire.wrong_arity(f"ebb|{name.decode()}")
     if name == b"help":
         return wire.array([b"+%b\r\n" % line for line in _HELP])
-    if name == b"status":
-        return wire.bulk(json.dumps(controls.status()).encode())
-    if not client.front.users.is_admin(client.session.user):
+    if name != b"status" and not client.front.users.is_admin(client.session.user):
         return wire.error(
             f"NOPERM User {client.session.user} has no permissions to run the "
             f"'ebb|{name.decode()}' command"
         )
     try:
+        if name == b"status":
+            return wire.bulk(json.dumps(await controls.status()).encode())
         if name == b"scale":
-            controls.pin(_count(frame))
+            await controls.pin(_count(frame))
         else:
             await controls.move_clock(_unix_s(frame))
     except UserError as error:

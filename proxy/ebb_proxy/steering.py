@@ -1,0 +1,64 @@
+"""How a proxy reaches its scaler, whether that is in this process or in another."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+from ebb_policy.batch import AccessBatch
+from ebb_scaler.scaler import Scaler
+from ebb_scaler.status import describe
+
+
+class Steering(ABC):
+    @property
+    @abstractmethod
+    def scaler(self) -> Scaler | None:
+        """The scaler, while this process is it."""
+
+    @abstractmethod
+    async def open(self) -> None: ...
+
+    @abstractmethod
+    async def close(self) -> None: ...
+
+    @abstractmethod
+    def consume(self, batch: AccessBatch) -> None: ...
+
+    @abstractmethod
+    async def pin(self, count: int | None) -> None: ...
+
+    @abstractmethod
+    async def move_clock(self, unix_s: float) -> None: ...
+
+    def own_status(self) -> dict[str, Any]:
+        """What this process knows. Only the active scaler has costs, so none is counted twice."""
+        return describe(self.scaler) if self.scaler is not None else {}
+
+    async def status(self) -> dict[str, Any]:
+        """The whole picture, which may have to be asked for."""
+        return self.own_status()
+
+
+class Alone(Steering):
+    """A standalone pool: one process is both its proxy and its scaler."""
+
+    def __init__(self, scaler: Scaler) -> None:
+        self._scaler = scaler
+
+    @property
+    def scaler(self) -> Scaler:
+        return self._scaler
+
+    async def open(self) -> None:
+        await self._scaler.open()
+
+    async def close(self) -> None:
+        await self._scaler.close()
+
+    def consume(self, batch: AccessBatch) -> None:
+        self._scaler.consume(batch)
+
+    async def pin(self, count: int | None) -> None:
+        self._scaler.pin(count)
+
+    async def move_clock(self, unix_s: float) -> None:
+        await self._scaler.move_clock(unix_s)
