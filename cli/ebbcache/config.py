@@ -8,6 +8,7 @@ from pathlib import Path
 from pydantic import ValidationError
 from yaml import Node, ScalarNode
 
+from ebb_policy.lbsc.settings import LBSC
 from ebb_policy.policies import POLICIES
 from ebb_scaler.provisioners.registry import PROVISIONERS
 from ebbcache.config_errors import ConfigError, dotted, explain, not_a_choice
@@ -21,7 +22,7 @@ __all__ = ["REGISTRIES", "ConfigError", "load_settings"]
 _PREFIX = "EBBCACHE_"
 REGISTRIES: dict[tuple[str, str], Collection[str]] = {
     ("pool", "provisioner"): PROVISIONERS,
-    ("policy", "name"): POLICIES,
+    ("policy", "name"): [*POLICIES, LBSC],
 }
 
 log = logging.getLogger(__name__)

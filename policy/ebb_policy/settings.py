@@ -4,6 +4,7 @@ from typing import Literal
 
 from pydantic import Field
 
+from ebb_policy.lbsc.settings import LbscSettings
 from ebb_policy.origin_settings import Header, HttpUrl, OriginUrl
 from ebb_policy.units import GB, HOUR_S, Bytes, Money, Seconds, Section
 
@@ -73,6 +74,7 @@ class PolicySettings(Section):
     """How `sa-ttl` and `sa-ski` judge their TTL. `first-window` suits only Poisson traffic."""
     sa_start_ttl: Seconds | None = Field(default=None, gt=0)
     """The typical TTL that `sa-ttl` and `sa-ski` start from. Unset, a quarter of break-even."""
+    lbsc: LbscSettings = LbscSettings()
 
 
 class BaselineSettings(Section):

@@ -16,6 +16,7 @@ from ebb_policy.virtual_cache import VirtualCache
 from ebb_scaler.data_path import BackendError, DataPath, Shard
 from ebb_scaler.gauge import Gauge, Reading
 from ebb_scaler.headroom import FULL_MARK, HIGH_MARK, LOW_MARK, SERVER_OVERHEAD_BYTES
+from ebb_scaler.ranking import Ranking
 
 log = logging.getLogger(__name__)
 
@@ -49,6 +50,8 @@ class Evictor:
         self, cache: VirtualCache, path: DataPath, gauge: Gauge, limit_bytes: float
     ) -> None:
         """An instance holds `limit_bytes` or its own `maxmemory`, whichever is less."""
+        self.ranking: Ranking | None = None
+        """If set, it names the first keys to go when room is needed."""
         self._cache = cache
         self._path = path
         self._gauge = gauge
@@ -157,9 +160,12 @@ class Evictor:
             if not self.may_act():
                 return 0
             self._path.flush_accesses()
-            keys = self._cache.victims(
-                shard.instance.shard, want_bytes, MAX_BATCH_KEYS, overdue_only
-            )
+            number, keys = shard.instance.shard, []
+            if self.ranking and not overdue_only:
+                keys = self.ranking.victims(number, want_bytes, MAX_BATCH_KEYS)
+            keys = keys or self._cache.victims(number, want_bytes, MAX_BATCH_KEYS, overdue_only)
+            if self.ranking:
+                self.ranking.forget(keys)
             if self.has_other_writers:
                 await shard.call_many([(b"EVAL", _DELETE_IF_SAFE, b"1", name) for _, name in keys])
             else:

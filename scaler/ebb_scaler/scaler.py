@@ -10,6 +10,7 @@ from dataclasses import asdict, dataclass
 
 from ebb_policy.batch import AccessBatch
 from ebb_policy.errors import UserError
+from ebb_policy.lbsc.settings import LBSC, LBSC_SIZED_BY
 from ebb_policy.settings import BaselineSettings, KeyClass, PolicySettings, Prices
 from ebb_policy.shadow import ShadowLru
 from ebb_policy.virtual_cache import VirtualCache
@@ -23,6 +24,7 @@ from ebb_scaler.history import History
 from ebb_scaler.planner import Demand, Plan, Planner
 from ebb_scaler.pool import Pool
 from ebb_scaler.provisioners.base import Provisioner
+from ebb_scaler.ranking import Ranking
 from ebb_scaler.roster import Roster
 from ebb_scaler.settings import PoolSettings, ScalerSettings
 from ebb_scaler.state import StateFolder
@@ -61,7 +63,13 @@ class Scaler:
         self.path = path
         self.clock = clock
         self.observing = setup.scaler.mode == "observe"
-        self.cache = VirtualCache(setup.prices, setup.policy, setup.classes)
+        policy = setup.policy
+        if policy.name == LBSC:
+            policy = policy.model_copy(update={"name": LBSC_SIZED_BY})
+        self.cache = VirtualCache(setup.prices, policy, setup.classes)
+        self.ranking: Ranking | None = None
+        if setup.policy.name == LBSC and not self.observing:
+            self.ranking = Ranking(policy.lbsc, setup.prices, setup.classes, self.cache, path)
         self.cache.key_overhead_bytes = KEY_OVERHEAD_BYTES
         self.cache.count_key_bytes = True
         self.gauge = Gauge(self.cache)
@@ -89,6 +97,7 @@ class Scaler:
         sized = self._owned or "instance_memory" in setup.pool.model_fields_set
         self._limit_bytes = setup.pool.instance_memory if sized else math.inf
         self._evictor = Evictor(self.cache, path, self.gauge, self._limit_bytes)
+        self._evictor.ranking = self.ranking
         self._upkeep = Upkeep(self.pool, path, self.cache, clock, setup.pool.replace_after)
         self._use_instances_of(setup.pool.instance_memory)
         self._stepping = asyncio.Lock()
@@ -141,6 +150,8 @@ class Scaler:
                 self._upkeep.adopt(self.path.shards[instance.shard])
         jobs = (self._tick(), self._upkeep.run(), self.checkpoints.run())
         self._tasks = [asyncio.create_task(job) for job in jobs]
+        if self.ranking:
+            self._tasks.append(asyncio.create_task(self.ranking.run()))
 
     async def close(self) -> None:
         for task in self._tasks:
@@ -156,6 +167,8 @@ class Scaler:
         self.settle_bill()
         self.setup = setup
         self.cache.reprice(setup.prices, setup.policy, setup.classes)
+        if self.ranking:
+            self.ranking.prices, self.ranking.classes = setup.prices, setup.classes
         self.accounts.reprice(setup.prices, setup.classes, self._today_bytes)
         self._planner.reconfigure(self._pool_settings, setup.scaler)
         self._upkeep.replace_after_s = setup.pool.replace_after
@@ -169,6 +182,8 @@ class Scaler:
     def consume(self, batch: AccessBatch) -> None:
         self.cache.consume(batch)
         self.accounts.shadow.consume(batch)
+        if self.ranking:
+            self.ranking.consume(batch)
 
     def settle_bill(self) -> None:
         self.path.flush_accesses()

@@ -55,6 +55,7 @@ def describe(scaler: Scaler) -> dict[str, Any]:
         "ghost_bytes": cache.ghost_bytes,
         "untracked": cache.untracked,
         "evictions": cache.evictions,
+        "lbsc": scaler.ranking.describe() if scaler.ranking else None,
         "mean_ttl_s": cache.mean_ttl_s,
         "mean_lambda": cache.mean_lambda,
         "classes": [

@@ -2,9 +2,11 @@
 
 from ebb_policy.fixed.base import FixedCache
 from ebb_policy.fixed.belady import Belady
+from ebb_policy.fixed.belady_size_cost import BeladySizeCost
 from ebb_policy.fixed.future import Clairvoyant
 from ebb_policy.fixed.gds import Gds
 from ebb_policy.fixed.gdsf import Gdsf
+from ebb_policy.fixed.lbsc import Lbsc
 from ebb_policy.fixed.lfu import Lfu
 from ebb_policy.fixed.lru import Lru
 from ebb_policy.fixed.s3fifo import S3Fifo
@@ -15,7 +17,9 @@ FIXED_POLICIES: dict[str, type[FixedCache]] = {
     "gds": Gds,
     "gdsf": Gdsf,
     "s3fifo": S3Fifo,
+    "lbsc": Lbsc,
     "belady": Belady,
+    "belady-size-cost": BeladySizeCost,
 }
 
 ONLINE_POLICIES = [

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ebb_policy.lbsc.settings import LBSC, LBSC_SIZED_BY
 from ebb_replay.advice import sizing
 from ebb_replay.advice.assumptions import Assumed, Question, assume, changed, is_given
 from ebb_replay.advice.survey import Survey, survey
@@ -52,6 +53,11 @@ def analyse(
     trace: Iterable[Chunk], question: Question, step: Callable[[str], None] = lambda _: None
 ) -> Advice:
     """`step` is told of each of the `STEPS` as it starts."""
+    if question.setup.policy.name == LBSC:
+        raise SimulationError(
+            "lbsc is simulated only at a fixed size, so advise cannot size a pool for it. "
+            f"Use policy.name={LBSC_SIZED_BY}, which sizes its pool, or simulate --policy lbsc."
+        )
     step("Reading the trace")
     seen = survey(trace, question.setup)
     step("Counting hits by size")

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from ebb_policy.batch import AccessBatch
 from ebb_policy.fixed.base import FixedCache
 from ebb_policy.fixed.future import Clairvoyant, Future
+from ebb_policy.fixed.lbsc import Lbsc
 from ebb_policy.fixed.registry import FIXED_POLICIES, ONLINE_POLICIES
 from ebb_replay.chunk import Chunk
 from ebb_replay.simulation.run import Result, Run, Setup
@@ -13,6 +14,8 @@ from ebb_replay.simulation.run import Result, Run, Setup
 def make_cache(policy: str, setup: Setup, capacity_bytes: int) -> FixedCache:
     cache = FIXED_POLICIES[policy](capacity_bytes, *setup.pricing())
     cache.resize_on_hit = setup.simulator.resize_on_hit
+    if isinstance(cache, Lbsc):
+        cache.configure(setup.policy.lbsc)
     return cache
 
 

@@ -1,0 +1,3 @@
+from ebb_policy.fixed.future import Clairvoyant
+
+class BeladySizeCost(Clairvoyant): ...

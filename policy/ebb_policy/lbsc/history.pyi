@@ -1,0 +1,5 @@
+class History:
+    now: int
+    """The requests so far."""
+    keys: int
+    outliers: int
