@@ -16,6 +16,7 @@ from ebb_proxy.coordination.shared import Shared
 from ebb_proxy.links import LinkOptions
 from ebb_proxy.listeners import bound_address, listen, stop_listening
 from ebb_proxy.origins.read_through import ReadThrough, check_origins
+from ebb_proxy.read_write import ReadWrite, check_read_write
 from ebb_proxy.recorder import Recorder
 from ebb_proxy.redis_client import RedisClient
 from ebb_proxy.redis_front import RedisFront
@@ -72,6 +73,7 @@ class Service:
         self._role = role
         self._seeds = seeds
         check_origins(settings.classes)
+        check_read_write(settings.classes, clustered=bool(seeds))
         context = tls.server_context(settings.tls)
         self._tls = tls.ServerTls(context) if context else None
         self._state = StateFolder(settings.state_dir.expanduser())
@@ -93,12 +95,14 @@ class Service:
         else:
             self.steering = Alone(self._make_scaler())
         self._trace = TraceRecorder(settings.record)
-        self.recorder.consume = self._consume if settings.record.folder else self.steering.consume
+        self.recorder.consume = self._consume
         self.pin = self.steering.pin
         self.move_clock = self.steering.move_clock
         self.clients = Clients(settings.limits, self.fleet.stats)
         self.front = RedisFront(self.fleet, self.clients, Users(settings.auth), self)
         self.origins = ReadThrough(self.fleet)
+        scaler = None if seeds else self.steering.scaler
+        self.read_write = ReadWrite(scaler, self.front, self.recorder) if scaler else None
         self._use_classes(settings)
         self._running = AsyncExitStack()
 
@@ -107,12 +111,17 @@ class Service:
         return Scaler(_setup(self.settings), provisioner, self.fleet, self._clock, self._state)
 
     def _consume(self, batch: AccessBatch) -> None:
-        self._trace.add(batch)
+        if self.settings.record.folder:
+            self._trace.add(batch)
+        if self.read_write is not None:
+            self.read_write.hear(batch)
         self.steering.consume(batch)
 
     def _use_classes(self, settings: Settings) -> None:
         self.origins.use(settings.classes)
         self.front.read_through(self.origins)
+        if self.read_write is not None:
+            self.read_write.use(settings.prices, settings.classes)
         self.recorder.stopwatch = stopwatch_for(settings.prices, settings.classes)
 
     def own_status(self) -> dict[str, Any]:
@@ -125,6 +134,7 @@ class Service:
         stats, scaler = self.fleet.stats, self.steering.scaler
         return {
             "origins": self.origins.status(),
+            "read_write": self.read_write.status() if self.read_write else {},
             "proxy": {
                 "requests": stats.requests,
                 "errors": stats.errors,
@@ -133,7 +143,8 @@ class Service:
                 "refused_connections": stats.refused_connections,
                 "moved_keys": stats.moved_keys,
                 "moved_bytes": stats.moved_bytes,
-                "faults": self.recorder.faults + (scaler.faults if scaler else 0),
+                "faults": self.recorder.faults
+                + sum(part.faults for part in (scaler, self.read_write) if part),
             },
         }
 
@@ -141,6 +152,7 @@ class Service:
         """Take all of the new settings, or raise UserError and keep all of the old."""
         check_reloadable(self.settings, settings)
         check_origins(settings.classes)
+        check_read_write(settings.classes, clustered=bool(self._seeds))
         server_tls = tls.server_context(settings.tls)
         backend_tls = await asyncio.to_thread(tls.backend_context, settings.tls)
         if (scaler := self.steering.scaler) is not None:

@@ -50,6 +50,8 @@ def _figures(status: Status) -> Iterator[tuple[str, str]]:
     time = format_seconds(elapsed_s) + (" of replayed time" if status["clock"] == "replay" else "")
     yield "Running", f"{time}, {status['policy']} policy, {status['billing']} billing"
     parts = f"{money(cost['memory'])} memory, {money(cost['miss'])} misses"
+    if cost.get("write"):
+        parts += f", {money(cost['write'])} writes"
     yield "Cost so far", f"{money(cost['total'])}: {parts}"
     if elapsed_s > 0:
         hourly = cost["total"] / elapsed_s * HOUR_S

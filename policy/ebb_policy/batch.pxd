@@ -15,6 +15,7 @@ cpdef enum Op:
     FLUSH_ALL
     WAITED
     UNSTORED
+    DROP
 
 cdef struct Access:
     double at_s

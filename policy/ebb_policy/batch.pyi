@@ -31,6 +31,8 @@ class Op(IntEnum):
     """The fill that follows came `ttl_s` seconds of real time after its miss."""
     UNSTORED = 12
     """A miss whose fetch took `ttl_s` seconds and `size_bytes`, and left the key as it was."""
+    DROP = 13
+    """A plain write of `size_bytes` that deleted its key, because the key was "out"."""
 
 class AccessBatch:
     """Its memory stays at the most it has held, so whoever fills it bounds it."""

@@ -11,3 +11,4 @@ class ClassTotals:
     miss_cost: float
     stored_bytes: int
     stored_byte_seconds: float
+    write_cost: float

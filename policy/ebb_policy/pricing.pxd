@@ -15,6 +15,7 @@ cdef struct ClassTerms:
 @cython.final
 cdef class Tariff:
     cdef ClassTerms terms[MAX_CLASSES]
+    cdef double write_fees[MAX_CLASSES]
     cdef int class_count
     cdef int _numbers[MAX_CLASSES]
     cdef readonly tuple numbers

@@ -42,6 +42,7 @@ cdef class Tariff:
             self.numbers = renumber(self.names, previous.names, previous.numbers)
             # Ghosts carry a dropped class's number until they are reclassified.
             self.terms = previous.terms
+            self.write_fees = previous.write_fees
         for index, number in enumerate(self.numbers):
             self._numbers[index] = number
         self.rules = tuple([
@@ -62,6 +63,8 @@ cdef class Tariff:
                 pattern, len(pattern), fee, per_gb / GB, key_class.keep, key_class.manage_all,
                 prices.miss_per_second if per_second is None else per_second,
             )
+        for number, key_class in zip(self.numbers, (prices, *classes)):
+            self.write_fees[number] = prices.write if key_class.write is None else key_class.write
 
     cdef int class_of(self, const char* key, Py_ssize_t length) noexcept:
         cdef int index
@@ -76,3 +79,6 @@ cdef class Tariff:
 
     def miss_cost(self, bytes key not None, double size_bytes):
         return self.cost_of(self.class_of(key, len(key)), size_bytes)
+
+    def write_cost(self, bytes key not None):
+        return self.write_fees[self.class_of(key, len(key))]

@@ -1,11 +1,12 @@
 """What memory and misses cost, and how the policy treats each kind of key."""
 
-from typing import Literal
+from typing import Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from ebb_policy.lbsc.settings import LbscSettings
 from ebb_policy.origin_settings import Header, HttpUrl, OriginUrl
+from ebb_policy.readwrite.registry import READ_WRITE_POLICIES
 from ebb_policy.units import GB, HOUR_S, Bytes, Money, Seconds, Section
 
 
@@ -22,6 +23,8 @@ class Prices(Section):
     """The price of a second between a miss and its fill. Above 0, that time is measured."""
     max_miss_time: Seconds = Field(default=10.0, gt=0)
     """A fill that comes later than this after its miss counts as having taken this long."""
+    write: Money = 0.0
+    """The price of a plain write that finds its key cached. A fill is free."""
 
     @property
     def per_byte_second(self) -> float:
@@ -39,6 +42,10 @@ class KeyClass(Section):
     """Replaces `prices.miss_per_gb` for these keys."""
     miss_per_second: Money | None = None
     """Replaces `prices.miss_per_second` for these keys."""
+    write: Money | None = None
+    """Replaces `prices.write` for these keys."""
+    read_write: Literal[tuple(READ_WRITE_POLICIES)] | None = None  # type: ignore[valid-type]
+    """Lets a plain write to a write-heavy key delete it and store nothing. Needs a write price."""
     keep: bool = False
     """Never evict these keys by policy."""
     manage_all: bool = False
@@ -62,6 +69,17 @@ class KeyClass(Section):
     origin_max_fetches: int = Field(default=32, ge=1, le=1024)
     """The most fetches from this origin at once. Others wait their turn."""
 
+    @model_validator(mode="after")
+    def _check_read_write(self) -> Self:
+        if self.read_write and self.keep:
+            raise ValueError("read_write deletes keys and keep forbids that. Remove one of them")
+        if self.read_write and self.origin:
+            raise ValueError(
+                "with read_write, the origin's older object could follow a dropped write. "
+                "Remove read_write or origin"
+            )
+        return self
+
 
 class PolicySettings(Section):
     name: str = "adaptive"
@@ -70,6 +88,8 @@ class PolicySettings(Section):
     """Nothing is evicted by policy this soon after its last use."""
     max_ghosts: int = Field(default=20_000_000, ge=1, le=2**31 - 1)
     """The most keys that the policy tracks. Others are left to the backend's own LRU."""
+    max_read_write_keys: int = Field(default=250_000, ge=1, le=2**29)
+    """The most keys whose `read_write` state is kept. The least recently used goes back in."""
     sa_estimate: Literal["marginal", "first-window"] = "marginal"
     """How `sa-ttl` and `sa-ski` judge their TTL. `first-window` suits only Poisson traffic."""
     sa_start_ttl: Seconds | None = Field(default=None, gt=0)

@@ -62,6 +62,8 @@ cdef class ShadowLru(CacheModel):
     cdef double _miss_costs[SIZES + 1]
     # Hashes of keys that missed in every cache and whose size will be known at the fill.
     cdef uint64_t _awaited[AWAITED_FILLS]
+    # And of those that missed in the pool but are in the sample. Their next write is a fill too.
+    cdef uint64_t _refills[AWAITED_FILLS]
 
     def __init__(
         self, prices, classes, uint64_t today_bytes, uint64_t max_bytes,
@@ -128,10 +130,14 @@ cdef class ShadowLru(CacheModel):
         if index and access.op != Op.HIT and has_expired(self._entry(index), access.at_s):
             self.sample.remove(index)
             index = 0
+        if index and (access.op == Op.MISS or access.op == Op.WRITE or access.op == Op.DROP):
+            self._price_write(index, access, key)
         if access.op == Op.MISS and not index:
             self._miss_everywhere(access, key)
         elif access.op == Op.HIT or access.op == Op.READ:
             self._read(index, access, key, size_bytes, chance)
+        elif access.op == Op.DROP:  # a plain LRU would have stored it
+            self._write(index, access, key, size_bytes, chance if sampled else 0)
         elif access.op == Op.WRITE or access.op == Op.PIN or access.op == Op.GROW and not index:
             self._write(index, access, key, size_bytes, chance if sampled else 0)
         elif index:
@@ -145,6 +151,21 @@ cdef class ShadowLru(CacheModel):
             self._charge(INFINITY, cost + self.tariff.cost_of(key_class, access.size_bytes))
         elif self._awaited[access.key_hash % AWAITED_FILLS] == access.key_hash:
             self._charge(INFINITY, cost)
+        return 0
+
+    cdef int _price_write(self, uint32_t index, const Access* access, const char* key) except -1:
+        cdef double fee = self.tariff.write_fees[self.tariff.class_of(key, access.key_length)]
+        cdef uint64_t* refill = self._refills + access.key_hash % AWAITED_FILLS
+        if not fee:
+            return 0
+        if access.op == Op.MISS:
+            refill[0] = access.key_hash
+        elif refill[0] == access.key_hash:
+            refill[0] = 0
+        else:  # every size pays, and those too small to hold the key are paid back
+            fee /= self._entry(index).mark
+            self._charge(INFINITY, fee)
+            self._charge(self.sample.depth_bytes(index), -fee)
         return 0
 
     cdef int _miss_everywhere(self, const Access* access, const char* key) except -1:

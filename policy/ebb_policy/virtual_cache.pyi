@@ -32,6 +32,10 @@ class VirtualCache:
     virtual_hits: int
     virtual_misses: int
     virtual_miss_cost: float
+    write_hits: int
+    """Plain writes, other than fills, that found their key stored."""
+    write_cost: float
+    virtual_write_cost: float
     evictions: int
     mean_ttl_s: float
     mean_lambda: float

@@ -163,6 +163,8 @@ cdef class VirtualCache(Shards):
             return self._flush(access.db)
         if op == Op.FLUSH_ALL:
             return self._flush(None)
+        if op == Op.DROP:
+            return drop(self, self._find(access, key))
         if op > Op.FLUSH_ALL:
             if op == Op.WAITED or op == Op.UNSTORED:
                 return self._pay_for_fetch(access, key)
@@ -302,6 +304,8 @@ cdef class VirtualCache(Shards):
         cdef double ttl_s = 0, idle_s = self._elapsed_s - ghost.used_s
         if ghost.flags & AWAITED:
             idle_s += ghost.ttl_s
+        if access.op == Op.WRITE:
+            charge_write(self, ghost)
         if not ghost.flags & STORED:
             ghost.expiry = 0
         elif access.op == Op.GROW:
@@ -387,3 +391,21 @@ cdef class VirtualCache(Shards):
                 shard, self._shard_bytes[shard] - <int64_t>self._low_bytes, INT64_MAX, False, None
             )
         return 0
+
+
+cdef inline void charge_write(VirtualCache cache, Ghost* ghost) noexcept:
+    """A fill pays nothing, as its miss has left the key neither stored nor live."""
+    cdef double fee = cache._tariff.write_fees[ghost.key_class]
+    if ghost.flags & STORED:
+        cache.write_hits += 1
+        cache.write_cost += fee
+        cache._classes[ghost.key_class].write_cost += fee
+    if ghost.flags & (LIVE | PINNED):
+        cache.virtual_write_cost += fee
+
+
+cdef int drop(VirtualCache cache, uint32_t number) except -1:
+    if not number:
+        return 0
+    charge_write(cache, cache._table.at(number))
+    return cache._forget(number)

@@ -32,10 +32,11 @@ class Series:
 
 # fmt: off
 SERIES = (
-    Series("cost_total", "cost.total", "Memory and misses together, in the prices' currency."),
+    Series("cost_total", "cost.total", "Memory, misses and write hits, in the prices' currency."),
     Series("memory_cost_total", "cost.memory", "Rent for memory, the ghost table's included."),
     Series("ghost_cost_total", "cost.ghosts", "The part of the rent that is for the ghost table."),
     Series("miss_cost_total", "cost.miss", "The price of all misses."),
+    Series("write_cost_total", "cost.write", "The price of all write hits."),
     Series("estimated_managed_cost", "estimated_managed_cost",
            "The total cost; in observe mode, an estimate of it had ebbcache been in charge."),
     Series("estimated_baseline_cost", "estimated_baselines.*.cost",
@@ -50,6 +51,10 @@ SERIES = (
     Series("instance_seconds_total", "instance_seconds", "Instances, summed over policy time."),
     Series("hits_total", "hits", "String reads that found a value."),
     Series("misses_total", "misses", "String reads that found nothing."),
+    Series("write_hits_total", "write_hits", "Plain writes that found their key cached."),
+    Series("dropped_writes_total", "read_write.dropped_writes",
+           "Write commands that a read-write policy turned into deletes."),
+    Series("read_write_keys", "read_write.keys", "Keys whose read-write state is kept."),
     Series("virtual_hits_total", "virtual_hits", "Reads of a key before its deadline."),
     Series("virtual_misses_total", "virtual_misses", "Reads of a new or overdue key."),
     Series("virtual_size_bytes", "virtual_bytes", "The keys that are worth their rent."),
@@ -64,6 +69,7 @@ SERIES = (
     Series("class_hits_total", "classes.*.hits", "Hits by key class.", "class"),
     Series("class_misses_total", "classes.*.misses", "Misses by key class.", "class"),
     Series("class_miss_cost_total", "classes.*.miss_cost", "Miss cost by key class.", "class"),
+    Series("class_write_cost_total", "classes.*.write_cost", "Write cost by key class.", "class"),
     Series("class_memory_cost_total", "classes.*.memory_cost",
            "Rent for the bytes that the class stores. Spare memory is in no class.", "class"),
     Series("class_stored_bytes", "classes.*.stored_bytes", "Stored bytes by key class.", "class"),

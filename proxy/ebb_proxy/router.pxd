@@ -10,6 +10,7 @@ from ebb_proxy.resp.replies cimport elements, is_error
 cdef class Router:
     cdef public list backend_by_slot
     cdef public bint sharded
+    cdef public object take_write
 
     @cython.locals(command=Command, frame=Frame, backend=Backend, keys=list)
     cpdef void dispatch(self, Request request)

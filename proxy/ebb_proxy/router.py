@@ -1,5 +1,7 @@
 """Sends a request to the instance that owns its keys, or splits it among several."""
 
+from collections.abc import Callable
+
 from ebb_proxy.backend import Backend
 from ebb_proxy.request import Request, Sink, make_request
 from ebb_proxy.resp import wire
@@ -12,6 +14,8 @@ class Router:
         self.backend_by_slot: list[Backend] = []
         # The pool can have several instances, whether or not it has now.
         self.sharded = sharded
+        # Set while a class has a read-write policy. True means that it has taken the request over.
+        self.take_write: Callable[[Request], bool] | None = None
 
     @property
     def home(self) -> Backend:
@@ -23,6 +27,8 @@ class Router:
         assert command is not None
         frame = request.frame
         keys = request.key_indexes = command.key_indexes(frame)
+        if self.take_write is not None and request.grows and self.take_write(request):
+            return
         if not command.key_index and len(keys) > 1 and self.sharded:
             if command.merge and (frame.count - 1) % command.key_step == 0:
                 self._split(request)

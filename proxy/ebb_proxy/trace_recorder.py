@@ -31,6 +31,7 @@ _KINDS = {
     Op.MISS: Kind.MISS,
     Op.UNSTORED: Kind.MISS,
     Op.WRITE: Kind.WRITE,
+    Op.DROP: Kind.WRITE,
     Op.DELETE: Kind.DELETE,
 }
 

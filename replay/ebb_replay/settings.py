@@ -1,5 +1,7 @@
 """The conventions of a simulation."""
 
+from typing import Literal
+
 from pydantic import Field
 
 from ebb_policy.units import Bytes, Seconds, Section
@@ -14,3 +16,5 @@ class SimulatorSettings(Section):
     """Whether a read that hits a fixed-size cache gives the stored key the request's size."""
     warm_up: Seconds = 0
     """How much of a trace's start only fills caches and teaches policies, and is not counted."""
+    write_model: Literal["proxy", "paper"] = "proxy"
+    """With `proxy` a write stores its key. With `paper` only a read brings a key in."""

@@ -2,11 +2,14 @@
 
 import difflib
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 from ebb_policy.fixed.registry import FIXED_POLICIES, ONLINE_POLICIES
 from ebb_policy.policies import POLICIES
-from ebb_replay.bounds.registry import BOUNDS
+from ebb_policy.readwrite.registry import READ_WRITE_POLICIES
+from ebb_replay.bounds.read_write import PlannedRun
+from ebb_replay.bounds.registry import BOUNDS, READ_WRITE_PLANS
 from ebb_replay.chunk import Chunk
 from ebb_replay.simulation.capacity import best_capacity
 from ebb_replay.simulation.capped import CappedRun
@@ -33,10 +36,11 @@ __all__ = [
 
 # The search for a capacity reads the trace several times. A trace this small is parsed only once.
 _MAX_HELD_BYTES = 256 * 2**20
+_READ_WRITE = [*READ_WRITE_POLICIES, *READ_WRITE_PLANS]
 
 
 def policy_names() -> list[str]:
-    return [*POLICIES, *FIXED_POLICIES, "mrc", *BOUNDS]
+    return [*POLICIES, *FIXED_POLICIES, "mrc", *_READ_WRITE, *BOUNDS]
 
 
 class Job(NamedTuple):
@@ -76,7 +80,10 @@ def compare(
     for policy in policies:
         _check(Job(policy, setup, capacity_bytes, series, eviction))
     fixed = FIXED_POLICIES.keys() & policies
-    if fixed and (capacity_bytes is None or not fixed.issubset(ONLINE_POLICIES)):
+    if (fixed and (capacity_bytes is None or not fixed.issubset(ONLINE_POLICIES))) or any(
+        policy in (_READ_WRITE if capacity_bytes is None else READ_WRITE_PLANS)
+        for policy in policies
+    ):
         trace = _HeldTrace(trace)
     runs = {
         policy: _make_run(trace, policy, setup, capacity_bytes, eviction)
@@ -109,11 +116,18 @@ def lru_curve(
 
 
 def takes_capacity(policy: str, eviction: str | None) -> bool:
+    if policy in _READ_WRITE:
+        return True
     return policy in FIXED_POLICIES or (policy in POLICIES and eviction is not None)
 
 
 def _check(job: Job) -> None:
     _check_name("policy", job.policy, policy_names())
+    if job.setup.simulator.write_model == "paper" and job.policy in (*POLICIES, "mrc"):
+        raise SimulationError(
+            f"{job.policy} stores every write, so it cannot run with simulator.write_model=paper. "
+            "Choose a fixed-size or a read-write policy."
+        )
     if job.eviction is not None:
         _check_name("online eviction policy", job.eviction, ONLINE_POLICIES)
         if job.policy in POLICIES and job.capacity_bytes is None:
@@ -137,6 +151,12 @@ def _make_run(
     capacity_bytes: int | None,
     eviction: str | None,
 ) -> Run:
+    if policy in READ_WRITE_POLICIES:
+        policy, setup = eviction or "lru", replace(setup, read_write=policy)
+    if policy in READ_WRITE_PLANS:
+        if capacity_bytes is None:  # a plan for each size tried would take too long
+            capacity_bytes = best_capacity(trace, "lru", setup, None)
+        return PlannedRun(policy, READ_WRITE_PLANS[policy], trace, setup, capacity_bytes)
     if policy in FIXED_POLICIES:
         future = foresee(trace, policy)
         if capacity_bytes is None:

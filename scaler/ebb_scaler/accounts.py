@@ -29,6 +29,10 @@ class _Virtual:
     def miss_cost(self) -> float:
         return self._cache.virtual_miss_cost
 
+    @property
+    def write_cost(self) -> float:
+        return self._cache.virtual_write_cost
+
 
 @dataclass(frozen=True)
 class Bill:
@@ -37,10 +41,11 @@ class Bill:
     memory_cost: float = 0.0
     ghost_cost: float = 0.0
     miss_cost: float = 0.0
+    write_cost: float = 0.0
 
     @property
     def total_cost(self) -> float:
-        return self.memory_cost + self.miss_cost
+        return self.memory_cost + self.miss_cost + self.write_cost
 
     def plus(self, ledger: Ledger) -> "Bill":
         return Bill(*(getattr(self, f.name) + getattr(ledger, f.name) for f in fields(self)))

@@ -1,4 +1,4 @@
-"""The running bill: memory, the policy's own ghost table, and misses."""
+"""The running bill: memory, the policy's own ghost table, misses and write hits."""
 
 from typing import Protocol
 
@@ -14,6 +14,8 @@ class Meter(Protocol):
     def ghost_byte_seconds(self) -> float: ...
     @property
     def miss_cost(self) -> float: ...
+    @property
+    def write_cost(self) -> float: ...
 
 
 class Ledger:
@@ -28,6 +30,7 @@ class Ledger:
         self.instance_seconds = 0.0
         self.ghost_cost = 0.0
         self.miss_cost = 0.0
+        self.write_cost = 0.0
 
     @property
     def memory_cost(self) -> float:
@@ -36,7 +39,7 @@ class Ledger:
 
     @property
     def total_cost(self) -> float:
-        return self.memory_cost + self.miss_cost
+        return self.memory_cost + self.miss_cost + self.write_cost
 
     def reprice(self, prices: Prices) -> None:
         """What has accrued stays at the old prices, so call `accrue` first."""
@@ -71,3 +74,4 @@ class Ledger:
         self.ghost_cost += (cache.ghost_byte_seconds - self._ghost_byte_seconds) * price
         self._ghost_byte_seconds = cache.ghost_byte_seconds
         self.miss_cost = cache.miss_cost
+        self.write_cost = cache.write_cost

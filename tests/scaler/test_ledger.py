@@ -13,6 +13,7 @@ def meter(stored=0, ghosts=0, miss_cost=0):
         stored_byte_seconds=stored * GB_HOUR,
         ghost_byte_seconds=ghosts * GB_HOUR,
         miss_cost=miss_cost,
+        write_cost=0,
     )
 
 

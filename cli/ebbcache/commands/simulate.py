@@ -43,7 +43,8 @@ def simulate(
     eviction: Annotated[
         str | None,
         typer.Option(
-            metavar="NAME", help="Hold TTL policies to the capacity too, evicting by this."
+            metavar="NAME",
+            help="What evicts under rw-ski and rw-work. It holds TTL policies to the capacity too.",
         ),
     ] = None,
     sweeps: Annotated[
@@ -169,7 +170,16 @@ def _table(results: Sequence["Result"]) -> "Table":
     fixed = (each for each in results if each.capacity_bytes is not None and not each.eviction)
     baseline = next(fixed, results[0])
     table = Table("policy", box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
-    for title in ("size", "misses", "miss cost", "memory", "total", f"of {baseline.policy}"):
+    writes = ["writes"] if any(result.write_cost for result in results) else []
+    for title in (
+        "size",
+        "misses",
+        "miss cost",
+        *writes,
+        "memory",
+        "total",
+        f"of {baseline.policy}",
+    ):
         table.add_column(title, justify="right", overflow="fold")
     for result in results:
         limit = f", {result.eviction} at {format_bytes(result.capacity_bytes or 0)}"
@@ -177,7 +187,10 @@ def _table(results: Sequence["Result"]) -> "Table":
             result.policy + (limit if result.eviction else ""),
             format_bytes(result.mean_bytes),
             f"{result.miss_ratio:.1%}",
-            *(_money(cost) for cost in (result.miss_cost, result.memory_cost, result.total_cost)),
+            _money(result.miss_cost),
+            *(_money(result.write_cost) for _ in writes),
+            _money(result.memory_cost),
+            _money(result.total_cost),
             f"{result.total_cost / baseline.total_cost:.3f}" if baseline.total_cost else "-",
         )
     return table

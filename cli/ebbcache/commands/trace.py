@@ -29,18 +29,32 @@ def generate(
             "- is standard output.",
         ),
     ],
-    traffic: Annotated[str, typer.Option(help="web, video, downloads or mix.")] = "web",
+    traffic: Annotated[str, typer.Option(help="web, video, downloads, mix or read-write.")] = "web",
     requests: Annotated[int, typer.Option(min=1, help="The number of rows.")] = 1_000_000,
     duration: Annotated[str, typer.Option(help="The time they span, as in 12h or 7d.")] = "2d",
     seed: Annotated[int, typer.Option(min=0, help="The same seed gives the same trace.")] = 0,
+    locality: Annotated[
+        float, typer.Option(help="For read-write: higher makes a repeated key more recent.")
+    ] = 2.0,
+    new_share: Annotated[
+        float, typer.Option(help="For read-write: the share of requests for a new key.")
+    ] = 0.3,
+    max_read_share: Annotated[
+        float, typer.Option(help="For read-write: the most of a key's requests that are reads.")
+    ] = 0.5,
     force: Annotated[bool, typer.Option("--force", help="Replace FILE if it exists.")] = False,
 ) -> None:
-    """Generate CDN-like traffic with a daily cycle and objects that appear and fade."""
+    """Generate CDN-like traffic with a daily cycle and objects that fade, or reads and writes."""
     from ebb_replay import generator
+    from ebb_replay.read_write_generator import ReadWriteTrace
     from ebb_replay.traces.writer import save_trace, write_csv
 
     duration_s = duration_option("--duration", duration)
-    rows = generator.generate(traffic, requests=requests, duration_s=duration_s, seed=seed)
+    rows = (
+        ReadWriteTrace(requests, duration_s, seed, locality, new_share, max_read_share)
+        if traffic == "read-write"
+        else generator.generate(traffic, requests=requests, duration_s=duration_s, seed=seed)
+    )
     if output == Path("-"):
         write_csv(rows, sys.stdout.buffer)
         return

@@ -18,6 +18,8 @@ cdef class FixedCache(CacheModel):
     cdef readonly uint64_t misses
     cdef readonly uint64_t evictions
     cdef readonly double miss_cost
+    cdef readonly uint64_t write_hits
+    cdef readonly double write_cost
     cdef readonly double byte_seconds
 
     cdef bint admits(self, const Access* access, uint64_t size_bytes, double miss_cost) except -1
@@ -28,6 +30,7 @@ cdef class FixedCache(CacheModel):
 
     cdef int apply_until(self, const Access* access, const char* key, double deadline_s) except -1
     cpdef int advance(self, double now_s) except -1
+    cdef void count_write_hit(self, const Access* access, const char* key) noexcept
     cdef int _set_timer(self, uint32_t index, double deadline_s) except -1
     cdef int _make_room(self, uint64_t size_bytes) except -1
     cdef int _remove(self, uint32_t index) except -1

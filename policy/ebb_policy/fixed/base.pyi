@@ -12,6 +12,8 @@ class FixedCache(CacheModel):
     misses: int
     evictions: int
     miss_cost: float
+    write_hits: int
+    write_cost: float
     byte_seconds: float
 
     def __init__(

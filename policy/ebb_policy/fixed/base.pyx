@@ -62,6 +62,8 @@ cdef class FixedCache(CacheModel):
         elif access.op == Op.READ:
             self.misses += 1
             self.miss_cost += miss_cost
+        elif access.op == Op.WRITE and index:
+            self.count_write_hit(access, key)
 
         if access.op == Op.DELETE or size_bytes > self.capacity_bytes or deadline_s <= access.at_s:
             if index:
@@ -88,6 +90,10 @@ cdef class FixedCache(CacheModel):
                 self._make_room(0)
         self.rows += 1
         return 0
+
+    cdef void count_write_hit(self, const Access* access, const char* key) noexcept:
+        self.write_hits += 1
+        self.write_cost += self.tariff.write_fees[self.tariff.class_of(key, access.key_length)]
 
     cdef int _set_timer(self, uint32_t index, double deadline_s) except -1:
         if self.table.entries[index].expires_s:

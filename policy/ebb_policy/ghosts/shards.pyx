@@ -152,7 +152,7 @@ cdef class Shards(Lifecycle):
         for number, name in zip(tariff.numbers, tariff.names):
             if old_names.get(number) != name:
                 sums = &self._classes[number]
-                sums[0] = ClassSums(0, 0, 0, sums.stored_bytes, 0, self._elapsed_s)
+                sums[0] = ClassSums(0, 0, 0, sums.stored_bytes, 0, self._elapsed_s, 0)
         if tariff.rules != old.rules:
             for number in old.numbers:
                 self._managed_all[number] |= old.terms[number].manage_all

@@ -15,6 +15,7 @@ cdef struct ClassSums:
     int64_t stored_bytes
     double stored_byte_seconds
     double summed_to_s
+    double write_cost
 
 cdef class Totals:
     cdef readonly int64_t virtual_bytes, stored_bytes, stored_keys, pinned_bytes, ghost_bytes
@@ -22,6 +23,8 @@ cdef class Totals:
     cdef readonly int64_t hits, misses, virtual_hits, virtual_misses, evictions, untracked
     cdef readonly double miss_cost, virtual_miss_cost, mean_ttl_s, mean_lambda
     cdef Tariff _tariff
+    cdef readonly int64_t write_hits
+    cdef readonly double write_cost, virtual_write_cost
     cdef double _elapsed_s
     cdef int _ttls_seen
     cdef ClassSums _classes[MAX_CLASSES]

@@ -16,6 +16,6 @@ cdef class Totals:
             sums.stored_byte_seconds += sums.stored_bytes * (self._elapsed_s - sums.summed_to_s)
             totals.append(ClassTotals(
                 name, sums.hits, sums.misses, sums.miss_cost, sums.stored_bytes,
-                sums.stored_byte_seconds,
+                sums.stored_byte_seconds, sums.write_cost,
             ))
         return totals

@@ -35,7 +35,8 @@ function drawFigures(status) {
   const range = `${status.min_instances} to ${status.max_instances}`;
   fill("figures", [
     figure("Cost so far", money(cost.total),
-      `${money(cost.memory)} memory, ${money(cost.miss)}\u00a0misses`),
+      `${money(cost.memory)} memory, ${money(cost.miss)}\u00a0misses` +
+        (cost.write ? `, ${money(cost.write)}\u00a0writes` : "")),
     figure("Projected month", money(hourly * MONTH_HOURS), `at the mean of ${money(hourly)} an hour`),
     savingFigure(baselines.today, "today's size"),
     savingFigure(baselines.best, "the best fixed size"),

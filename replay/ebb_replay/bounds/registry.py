@@ -3,6 +3,9 @@
 from collections.abc import Callable
 
 from ebb_policy.batch import AccessBatch
+from ebb_replay.bounds.read_write import Planner
+from ebb_replay.bounds.rw_knapsack import plan_knapsack
+from ebb_replay.bounds.rw_opt import plan_optimum
 from ebb_replay.bounds.ttl_opt import TtlOpt
 from ebb_replay.simulation.run import Result, Run, Setup
 
@@ -36,4 +39,10 @@ class TtlOptRun(Run):
 
 BOUNDS: dict[str, Callable[[Setup], Run]] = {
     "ttl-opt": TtlOptRun,
+}
+
+# These plan the whole trace for a given capacity, and count write hits.
+READ_WRITE_PLANS: dict[str, Planner] = {
+    "rw-opt": plan_optimum,
+    "rw-knapsack": plan_knapsack,
 }

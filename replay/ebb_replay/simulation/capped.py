@@ -29,6 +29,8 @@ class CappedRun(UsageRun):
             unlimited,
             misses=store.misses,
             miss_cost=store.miss_cost,
+            write_hits=store.write_hits,
+            write_cost=store.write_cost,
             memory_cost=rent + unlimited.ghost_cost,
             mean_bytes=store.byte_seconds / (now_s - start_s) if now_s > start_s else 0.0,
             capacity_bytes=store.capacity_bytes,

@@ -4,6 +4,8 @@ import math
 from dataclasses import replace
 
 from ebb_policy.batch import AccessBatch
+from ebb_policy.readwrite.gate import Gate
+from ebb_policy.readwrite.gated import GatedCache
 from ebb_policy.virtual_cache import VirtualCache
 from ebb_replay.simulation.run import Result, Run, Setup
 from ebb_scaler.headroom import HIGH_MARK, LARGE_VALUE_BYTES, LOW_MARK, SERVER_OVERHEAD_BYTES
@@ -28,6 +30,8 @@ class UsageRun(Run):
         )
         self._cache.key_overhead_bytes = setup.simulator.key_overhead
         self._cache.count_key_bytes = setup.simulator.count_key_bytes
+        gate = Gate(setup.prices, setup.classes, setup.policy.max_read_write_keys)
+        self._front = GatedCache(gate, self._cache) if gate.active else self._cache
         self._ledger = Ledger(setup.prices, setup.pool.instance_memory)
         self._started_at_s: list[float] = []
 
@@ -35,7 +39,7 @@ class UsageRun(Run):
         self._bill_to(now_s)
 
     def consume(self, batch: AccessBatch) -> None:
-        self._cache.consume(batch)
+        self._front.consume(batch)
 
     def result(self, start_s: float, now_s: float) -> Result:
         self._bill_to(now_s)
@@ -46,6 +50,8 @@ class UsageRun(Run):
             requests=cache.hits + cache.misses,
             misses=cache.misses,
             miss_cost=ledger.miss_cost,
+            write_hits=cache.write_hits,
+            write_cost=cache.write_cost,
             memory_cost=ledger.memory_cost,
             ghost_cost=ledger.ghost_cost,
             elapsed_s=ledger.elapsed_s,

@@ -3,11 +3,14 @@
 from collections.abc import Iterable
 
 from ebb_policy.batch import AccessBatch
+from ebb_policy.cache_model import CacheModel
 from ebb_policy.fixed.base import FixedCache
 from ebb_policy.fixed.future import Clairvoyant, Future
 from ebb_policy.fixed.lbsc import Lbsc
 from ebb_policy.fixed.registry import FIXED_POLICIES, ONLINE_POLICIES
+from ebb_policy.readwrite.gate import Gate
 from ebb_replay.chunk import Chunk
+from ebb_replay.simulation.gated_store import GatedStore
 from ebb_replay.simulation.run import Result, Run, Setup
 
 
@@ -43,9 +46,15 @@ class FixedRun(Run):
         self._cache = make_cache(policy, setup, capacity_bytes)
         if isinstance(self._cache, Clairvoyant):
             self._cache.future = future
+        self._front: CacheModel = self._cache
+        as_paper = setup.simulator.write_model == "paper"
+        if setup.read_write or as_paper:
+            most_keys = setup.policy.max_read_write_keys
+            gate = Gate(setup.prices, setup.classes, most_keys, setup.read_write)
+            self._front = GatedStore(gate if setup.read_write else None, self._cache, as_paper)
 
     def consume(self, batch: AccessBatch) -> None:
-        self._cache.consume(batch)
+        self._front.consume(batch)
 
     def result(self, start_s: float, now_s: float) -> Result:
         cache, prices, elapsed_s = self._cache, self._setup.prices, now_s - start_s
@@ -54,10 +63,13 @@ class FixedRun(Run):
         if instances is not None:
             paid_bytes = instances * self._setup.pool.instance_memory
         return Result(
-            policy=self._policy,
+            policy=self._setup.read_write or self._policy,
+            eviction=self._policy if self._setup.read_write else None,
             requests=cache.hits + cache.misses,
             misses=cache.misses,
             miss_cost=cache.miss_cost,
+            write_hits=cache.write_hits,
+            write_cost=cache.write_cost,
             memory_cost=paid_bytes * elapsed_s * prices.per_byte_second,
             elapsed_s=elapsed_s,
             mean_bytes=paid_bytes,

@@ -55,6 +55,8 @@ class MrcRun(Run):
             requests=cache.hits + cache.misses,
             misses=cache.misses,
             miss_cost=cache.miss_cost,
+            write_hits=cache.write_hits,
+            write_cost=cache.write_cost,
             memory_cost=byte_seconds * self._setup.prices.per_byte_second,
             elapsed_s=now_s - start_s,
             mean_bytes=byte_seconds / (now_s - start_s) if now_s > start_s else 0.0,

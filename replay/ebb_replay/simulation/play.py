@@ -98,8 +98,8 @@ class _Meter:
 
     def _points(self, results: Sequence[Result]) -> list[Point]:
         return [
-            Point(result.elapsed_s, result.memory_cost, result.miss_cost, *run.gauges())
-            for run, result in zip(self._runs, results, strict=True)
+            Point(each.elapsed_s, each.memory_cost, each.miss_cost, *run.gauges(), each.write_cost)
+            for run, each in zip(self._runs, results, strict=True)
         ]
 
 
@@ -112,6 +112,8 @@ def _since(early: Result, late: Result) -> Result:
         requests=late.requests - early.requests,
         misses=late.misses - early.misses,
         miss_cost=late.miss_cost - early.miss_cost,
+        write_hits=late.write_hits - early.write_hits,
+        write_cost=late.write_cost - early.write_cost,
         memory_cost=late.memory_cost - early.memory_cost,
         ghost_cost=late.ghost_cost - early.ghost_cost,
         elapsed_s=elapsed_s,

@@ -25,6 +25,8 @@ class Setup:
     pool: PoolSettings = field(default_factory=PoolSettings)
     scaler: ScalerSettings = field(default_factory=ScalerSettings)
     simulator: SimulatorSettings = field(default_factory=SimulatorSettings)
+    read_write: str | None = None
+    """The read-write policy that governs every key of a fixed-size cache."""
 
     def pricing(self) -> tuple[Tariff, int, bool]:
         """The arguments of a `CacheModel`."""
@@ -42,6 +44,7 @@ class Point:
     held_bytes: float | None
     instances: int | None
     mean_ttl_s: float | None
+    write_cost: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -63,7 +66,9 @@ class Result:
     fewest_instances: int | None = None
     most_instances: int | None = None
     eviction: str | None = None
-    """Of a TTL policy under a capacity."""
+    """Of a TTL policy under a capacity, or of a read-write policy."""
+    write_hits: int = 0
+    write_cost: float = 0.0
     series: tuple[Point, ...] = ()
     """When asked for: evenly spaced moments, and then the last."""
 
@@ -73,7 +78,7 @@ class Result:
 
     @property
     def total_cost(self) -> float:
-        return self.memory_cost + self.miss_cost
+        return self.memory_cost + self.miss_cost + self.write_cost
 
 
 class Run(ABC):

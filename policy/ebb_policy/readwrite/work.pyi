@@ -1,0 +1,3 @@
+from ebb_policy.readwrite.machine import Machine
+
+class Work(Machine): ...
