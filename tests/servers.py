@@ -100,7 +100,7 @@ class Proxy(_Process):
     def __init__(self, folder, *arguments, **settings):
         self.log_path = Path(folder) / "ebbcache.log"
         self._opened = []
-        defaults = {"listen__redis": "127.0.0.1:0", "listen__http": "127.0.0.1:0"}
+        defaults = {f"listen__{port}": "127.0.0.1:0" for port in ("redis", "memcached", "http")}
         self._command = [sys.executable, "-m", "ebbcache", "serve"]
         self._command += map(str, arguments)
         for name, value in (defaults | {"state_dir": f"{folder}/state"} | settings).items():

@@ -15,6 +15,8 @@ from ebb_proxy.clients import Clients
 from ebb_proxy.coordination.shared import Shared
 from ebb_proxy.links import LinkOptions
 from ebb_proxy.listeners import bound_address, listen, stop_listening
+from ebb_proxy.memcached.client import MemcachedClient
+from ebb_proxy.memcached.front import MemcachedFront
 from ebb_proxy.origins.read_through import ReadThrough, check_origins
 from ebb_proxy.read_write import ReadWrite, check_read_write
 from ebb_proxy.recorder import Recorder
@@ -100,6 +102,7 @@ class Service:
         self.move_clock = self.steering.move_clock
         self.clients = Clients(settings.limits, self.fleet.stats)
         self.front = RedisFront(self.fleet, self.clients, Users(settings.auth), self)
+        self.memcached = MemcachedFront(self.fleet, self.clients, Users(settings.auth))
         self.origins = ReadThrough(self.fleet)
         scaler = None if seeds else self.steering.scaler
         self.read_write = ReadWrite(scaler, self.front, self.recorder) if scaler else None
@@ -167,6 +170,7 @@ class Service:
         self.clients.limits = settings.limits
         self._use_classes(settings)
         self.front.use(Users(settings.auth))
+        self.memcached.use(Users(settings.auth))
         self.settings = settings
 
     async def __aenter__(self) -> "Service":
@@ -182,6 +186,7 @@ class Service:
             await connect_fleet(self.fleet, self._seeds)
             stack.push_async_callback(self.steering.close)
             stack.push_async_callback(self.origins.close)
+            stack.callback(self.memcached.close)
             if "http" in servers:
                 await servers["http"].start_serving()
             await self.steering.open()
@@ -221,7 +226,14 @@ class Service:
             )
             stack.callback(stop_listening, servers["redis"])
         if wanted.memcached is not None:
-            log.warning("listen.memcached is ignored: this version speaks only the Redis protocol")
+            servers["memcached"] = await listen(
+                "listen.memcached",
+                wanted.memcached,
+                lambda: MemcachedClient(self.memcached),
+                self._tls.listening if self._tls else None,
+                wanted.unix_access,
+            )
+            stack.callback(stop_listening, servers["memcached"])
         if wanted.http is not None:
             app = make_app(self.own_status, self.status, self.fleet.stats, lambda: self.ready)
             runner = web.AppRunner(app, access_log=None, shutdown_timeout=1)

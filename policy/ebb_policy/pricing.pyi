@@ -2,6 +2,9 @@ from collections.abc import Sequence
 
 from ebb_policy.settings import KeyClass, Prices
 
+MEMCACHED_PREFIX: bytes
+"""Stands before a memcached key on the backends. Classes match the key without it."""
+
 class Tariff:
     per_byte_second: float
     names: tuple[str, ...]

@@ -5,11 +5,15 @@ The two-part price follows Mandarapu and Kunkunuru, "Caching for Dollars, Not Hi
 """
 
 cimport cython
+from libc.string cimport memcmp
 
 from ebb_policy.globs cimport glob_matches
 
 from ebb_policy.errors import UserError
 from ebb_policy.units import GB
+
+cdef bytes PREFIX = b"~mc:"
+MEMCACHED_PREFIX = PREFIX
 
 
 def match_names(names, old_names):
@@ -68,6 +72,9 @@ cdef class Tariff:
 
     cdef int class_of(self, const char* key, Py_ssize_t length) noexcept:
         cdef int index
+        if length > len(PREFIX) and memcmp(key, <const char*>PREFIX, len(PREFIX)) == 0:
+            key += len(PREFIX)
+            length -= len(PREFIX)
         for index in range(1, self.class_count):
             terms = &self.terms[self._numbers[index]]
             if glob_matches(terms.pattern, terms.pattern_length, key, length):

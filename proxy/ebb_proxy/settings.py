@@ -39,8 +39,8 @@ ListenAddress = Annotated[str, AfterValidator(_checked)]
 class ListenSettings(Section):
     redis: ListenAddress | None = "127.0.0.1:6380"
     """Where Redis clients connect. `null` turns it off."""
-    memcached: ListenAddress | None = None
-    """Reserved for the memcached protocol, which ebbcache does not speak yet."""
+    memcached: ListenAddress | None = "127.0.0.1:11212"
+    """Where memcached clients connect, in any of its three protocols. `null` turns it off."""
     http: ListenAddress | None = "127.0.0.1:9180"
     """Where metrics and health checks are served. `null` turns it off."""
     unix_access: Literal["owner", "group", "all"] = "owner"
@@ -107,6 +107,10 @@ class Limits(Section):
     """The most client connections. One more is refused with an error."""
     max_value_size: Bytes = Field(default=512 * 2**20, ge=1024)
     """The longest argument of a command."""
+    max_item_size: Bytes = Field(default=2**20, ge=1024, le=2**28)
+    """The largest memcached item, counted as memcached's `-I` counts it."""
+    cas_bits: Literal[32, 64] = 32
+    """The width of new memcached CAS tokens. Some clients silently drop a wider one than 32."""
     max_arguments: int = Field(default=2**20, ge=16, le=2**31 - 1)
     """The most arguments in one command."""
     max_client_input: Bytes = Field(default=2**30, ge=2**17)

@@ -119,7 +119,7 @@ async def test_a_name_is_followed_to_its_new_address(start_server, tmp_path, mon
 
     monkeypatch.setattr(socket, "getaddrinfo", look_up)
     settings = Settings(
-        listen={"redis": "127.0.0.1:0", "http": None},
+        listen={"redis": "127.0.0.1:0", "memcached": None, "http": None},
         state_dir=tmp_path,
         pool={"provisioner": "static", "addresses": ["redis://cache.test"]},
         limits={"backend_timeout": 30 if old_one == "runs on" else TIMEOUT_S},

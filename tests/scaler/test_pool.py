@@ -49,7 +49,7 @@ async def until(condition):
 async def running(tmp_path, monkeypatch):
     monkeypatch.setattr(wiring, "make_provisioner", Unreliable)
     settings = {
-        "listen": {"redis": "127.0.0.1:0", "http": None},
+        "listen": {"redis": "127.0.0.1:0", "memcached": None, "http": None},
         "state_dir": tmp_path,
         "pool": {"provision_timeout": "2s"},
     }

@@ -16,7 +16,12 @@ KEYS = [f"k{number}" for number in range(200)]
 
 def refusal(state_dir, *settings):
     command = [sys.executable, "-m", "ebbcache", "serve", "--set", f"state_dir={state_dir}"]
-    for setting in ("listen.redis=127.0.0.1:0", "listen.http=null", *settings):
+    for setting in (
+        "listen.redis=127.0.0.1:0",
+        "listen.http=null",
+        "listen.memcached=null",
+        *settings,
+    ):
         command += ["--set", setting]
     result = subprocess.run(command, capture_output=True, text=True, timeout=60)
     assert result.returncode == 1

@@ -1,0 +1,62 @@
+"""The compiled path of a memcached client. Its first byte says which protocol it speaks."""
+
+from typing import TYPE_CHECKING
+
+from ebb_proxy.connection import Connection
+from ebb_proxy.memcached import terms
+from ebb_proxy.memcached.binary import REQUEST_MAGIC, BinaryCodec
+from ebb_proxy.memcached.operation import Codec, Operation
+from ebb_proxy.memcached.reader import Reader
+from ebb_proxy.memcached.text import TextCodec
+from ebb_proxy.memcached.words import server_error
+from ebb_proxy.request import Request
+from ebb_proxy.resp.replies import is_error
+
+if TYPE_CHECKING:
+    from ebb_proxy.memcached.front import MemcachedFront
+
+GET = terms.GET
+_KEYLESS = frozenset((terms.ANSWER, terms.QUIT, terms.LOGIN, terms.FLUSH, terms.STATS))
+
+
+class MemcachedClient(Connection):
+    def __init__(self, front: "MemcachedFront") -> None:
+        super().__init__(front.fleet.turn, front.fleet.stats, front.clients)
+        self.front = front
+        self.codec: Codec | None = None
+        self.user: str | None = None
+        self._store = front.store
+
+    def serve_next(self) -> bool:
+        if self.codec is None:
+            reader = Reader(self.input)
+            if reader.first_byte() < 0:
+                return False
+            is_binary = reader.first_byte() == REQUEST_MAGIC
+            self.codec = BinaryCodec(reader) if is_binary else TextCodec(reader)
+            self.front.refresh(self)
+        operation = self.codec.next_operation()
+        if operation is None:
+            return False
+        self._stats.requests += 1
+        if operation.verb is not GET and operation.verb in _KEYLESS:
+            self.front.handle(self, operation)
+            return True
+        operation.sink = self
+        self._store.prepare(operation)
+        assert operation.command is not None
+        self.owe(operation, operation.command.short_reply)
+        self._store.send(operation)
+        return True
+
+    def on_reply(self, request: Request, reply: bytes) -> None:
+        if isinstance(request, Operation):
+            operation = request
+            self._stats.errors += is_error(reply)
+            reply = self._store.word(operation, reply)
+        Connection.on_reply(self, request, reply)
+
+    def error_reply(self, message: str) -> bytes:
+        if self.codec is None:
+            return server_error(message.encode())
+        return self.codec.farewell(message.encode())
