@@ -3,6 +3,7 @@
 Both proxies front the same two servers over loopback TCP. The direct leg talks to the first
 server alone. Each leg reads its own keys, picked at random, and a run that misses is refused.
 Legs take turns within a round, and ratios are taken within a round, so drift cancels.
+In the memcached case, twemproxy and the direct leg have memcached in place of those servers.
 Linux only: CPU time and memory come from /proc.
 """
 
@@ -19,6 +20,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from statistics import median
 
+from benchmarks import memcached_load
 from benchmarks.proxy_rig import HOST, Rig, Server, find_program
 from ebb_policy.errors import UserError
 from ebb_scaler.provisioners.lifeline import Lifeline
@@ -35,6 +37,7 @@ class Case:
     keyspace: int = 100_000
     pipeline: int = 1
     keys_per_request: int = 1
+    memcached: bool = False
 
 
 CASES = {
@@ -42,6 +45,7 @@ CASES = {
     "small": Case("GET, 100 B, no pipeline"),
     "large": Case("GET, 16 KB, no pipeline", value_bytes=16_000, keyspace=4_000),
     "mget": Case("MGET of 20 keys, 100 B, no pipeline", keys_per_request=20),
+    "memcached": Case("memcached get, 100 B, pipeline 16", pipeline=16, memcached=True),
 }
 
 # Each figure of a run, with its format. The direct leg has no proxy, so no CPU or memory.
@@ -55,8 +59,22 @@ FIGURES = {
 Run = dict[str, float]
 
 
-def measure(rig: Rig, server: Server, case: Case, prefix: str, requests: int) -> Run:
-    requests = max(1, requests // (CONNECTIONS * case.pipeline)) * CONNECTIONS * case.pipeline
+def _keys(case: Case, prefix: str) -> list[str]:
+    return [f"{prefix}{number:012d}" for number in range(case.keyspace)]
+
+
+def _read_memcached(
+    rig: Rig, server: Server, case: Case, prefix: str, requests: int
+) -> tuple[Run, int]:
+    keys = _keys(case, prefix)
+    return memcached_load.read(
+        server.port, keys, CONNECTIONS, case.pipeline, requests, rig.client_core
+    )
+
+
+def _read_redis(
+    rig: Rig, server: Server, case: Case, prefix: str, requests: int
+) -> tuple[Run, int]:
     command = rig.pinned(
         rig.client_core,
         *(find_program("redis-benchmark"), "-h", HOST, "-p", server.port, "--csv"),
@@ -65,21 +83,28 @@ def measure(rig: Rig, server: Server, case: Case, prefix: str, requests: int) ->
         *[f"{prefix}__rand_int__"] * case.keys_per_request,
     )
     hits_before, _ = rig.hits_and_misses()
-    cpu_before_s = server.cpu_s()
     done = subprocess.run(command, capture_output=True, text=True, timeout=600)
-    cpu_s = server.cpu_s() - cpu_before_s
     rows = list(csv.DictReader(done.stdout.splitlines()))
     if done.returncode or not rows or "p99_latency_ms" not in rows[-1]:
         raise UserError(f"redis-benchmark (6.2 or later) failed:\n{done.stdout}{done.stderr}")
-    hit_ratio = (rig.hits_and_misses()[0] - hits_before) / (requests * case.keys_per_request)
-    if hit_ratio < MIN_HIT_RATIO:
-        raise UserError(f"Only {hit_ratio:.1%} of reads hit, so this run measures something else.")
     run = {
         "requests/s": float(rows[-1]["rps"]),
         "p50 ms": float(rows[-1]["p50_latency_ms"]),
         "p99 ms": float(rows[-1]["p99_latency_ms"]),
     }
-    if server not in rig.backends:
+    return run, rig.hits_and_misses()[0] - hits_before
+
+
+def measure(rig: Rig, server: Server, case: Case, prefix: str, requests: int) -> Run:
+    requests = max(1, requests // (CONNECTIONS * case.pipeline)) * CONNECTIONS * case.pipeline
+    read = _read_memcached if case.memcached else _read_redis
+    cpu_before_s = server.cpu_s()
+    run, hits = read(rig, server, case, prefix, requests)
+    cpu_s = server.cpu_s() - cpu_before_s
+    hit_ratio = hits / (requests * case.keys_per_request)
+    if hit_ratio < MIN_HIT_RATIO:
+        raise UserError(f"Only {hit_ratio:.1%} of reads hit, so this run measures something else.")
+    if server not in (*rig.backends, *rig.memcacheds):
         run |= {"CPU us/request": 1e6 * cpu_s / requests, "RSS MB": server.rss_bytes() / 1e6}
     return run
 
@@ -90,8 +115,11 @@ def run_case(
     prefixes = {name: f"{index}:{case.value_bytes}:item:" for index, name in enumerate(legs)}
     requests = {}
     for name, server in legs.items():
-        keys = [f"{prefixes[name]}{number:012d}" for number in range(case.keyspace)]
-        server.fill(keys, b"x" * case.value_bytes)
+        keys, value = _keys(case, prefixes[name]), b"x" * case.value_bytes
+        if case.memcached:
+            memcached_load.fill(server.port, keys, value)
+        else:
+            server.fill(keys, value)
         warm_up = measure(rig, server, case, prefixes[name], 5_000 * case.pipeline)
         requests[name] = round(warm_up["requests/s"] * run_s)
     runs: dict[str, list[Run]] = {name: [] for name in legs}
@@ -153,15 +181,17 @@ def _arguments() -> argparse.Namespace:
     return arguments
 
 
-def _start_legs(rig: Rig, arguments: argparse.Namespace) -> dict[str, Server]:
+def _start_legs(rig: Rig, case: Case, arguments: argparse.Namespace) -> dict[str, Server]:
     starters = {
-        "ebbcache": lambda: rig.ebbcache(arguments.set),
-        "twemproxy": rig.twemproxy,
-        "direct": lambda: rig.backends[0],
+        "ebbcache": lambda: rig.ebbcache(arguments.set, case.memcached),
+        "twemproxy": lambda: rig.twemproxy(case.memcached),
+        "direct": lambda: (
+            rig.memcached(rig.backend_cores[0]) if case.memcached else rig.backends[0]
+        ),
     }
     legs = {name: start() for name, start in starters.items() if name in arguments.legs}
     if arguments.variant:
-        legs["variant"] = rig.ebbcache(arguments.set + arguments.variant)
+        legs["variant"] = rig.ebbcache(arguments.set + arguments.variant, case.memcached)
     return legs
 
 
@@ -173,7 +203,7 @@ def main() -> None:
         # New processes for each case, so that none inherits the keys or buffers of another.
         with closing(Lifeline()) as lifeline:
             rig = Rig(lifeline)
-            legs = _start_legs(rig, arguments)
+            legs = _start_legs(rig, case, arguments)
             if index == 0:
                 print(describe(rig))
                 print(f"{CONNECTIONS} connections. Median of {arguments.rounds} ± half the range.")

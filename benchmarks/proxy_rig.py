@@ -1,5 +1,6 @@
 """Two backends, the proxies in front of them, and the readings taken from each process."""
 
+import getpass
 import os
 import shutil
 import socket
@@ -19,6 +20,7 @@ from ebb_scaler.provisioners.local import find_server
 HOST = "127.0.0.1"
 _START_TIMEOUT_S = 20
 _PACKAGE_BY_PROGRAM = {
+    "memcached": "memcached",
     "nutcracker": "nutcracker",
     "redis-benchmark": "redis-tools",
     "redis-cli": "redis-tools",
@@ -79,6 +81,7 @@ class Rig:
         self.client_core = others[0]
         self.backend_cores = [others[-1], others[-2 if len(others) > 2 else -1]]
         self.backends = [self._backend(core) for core in self.backend_cores]
+        self.memcacheds: list[Server] = []
         self._controls = [redis.Redis(HOST, each.port) for each in self.backends]
 
     def pinned(self, core: int, *command: object) -> list[str]:
@@ -92,27 +95,35 @@ class Rig:
     def backend_version(self) -> str:
         return f"Valkey {self._controls[0].info('server')['valkey_version']}"
 
-    def twemproxy(self) -> Server:
+    def memcached(self, core: int) -> Server:
+        port = _free_port()
+        options = ["-l", HOST, "-p", port, "-t", 1, "-m", 1000, "-u", getpass.getuser()]
+        self.memcacheds.append(self._start(port, core, find_program("memcached"), *options))
+        return self.memcacheds[-1]
+
+    def twemproxy(self, memcached: bool = False) -> Server:
+        servers = list(map(self.memcached, self.backend_cores)) if memcached else self.backends
         port = _free_port()
         pool = {
             "listen": f"{HOST}:{port}",
-            "redis": True,
+            "redis": not memcached,
             "hash": "fnv1a_64",
             "distribution": "ketama",
             "preconnect": True,
-            "servers": [f"{HOST}:{each.port}:1" for each in self.backends],
+            "servers": [f"{HOST}:{each.port}:1" for each in servers],
         }
         config = self._lifeline.folder / "twemproxy.yml"
         config.write_text(yaml.safe_dump({"bench": pool}))
         stats = ["-a", HOST, "-s", _free_port()]
         return self._start(port, self.proxy_core, find_program("nutcracker"), "-c", config, *stats)
 
-    def ebbcache(self, overrides: Sequence[str]) -> Server:
+    def ebbcache(self, overrides: Sequence[str], memcached: bool = False) -> Server:
         port = _free_port()
+        on, off = ("memcached", "redis") if memcached else ("redis", "memcached")
         settings = [
-            f"listen.redis={HOST}:{port}",
+            f"listen.{on}={HOST}:{port}",
             f"listen.http={HOST}:{_free_port()}",
-            "listen.memcached=null",
+            f"listen.{off}=null",
             f"state_dir={self._lifeline.folder / f'state-{port}'}",
             "pool.provisioner=static",
             f"pool.addresses={[f'redis://{HOST}:{each.port}' for each in self.backends]}",
