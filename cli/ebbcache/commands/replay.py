@@ -25,6 +25,10 @@ def replay(
             help="HOST:PORT, or a redis://, rediss:// or unix:// URL. Default: listen.redis.",
         ),
     ] = None,
+    memcached: Annotated[
+        str | None,
+        typer.Option(metavar="HOST:PORT", help="Send the keys to this memcached port of ebbcache."),
+    ] = None,
     speed: Annotated[
         float | None,
         typer.Option(help="Seconds of trace per second. Default: as fast as possible."),
@@ -60,6 +64,7 @@ def replay(
         clock_step_s=duration_option("--clock-step", clock_step),
         prices=settings.prices,
         memory_bytes=None if memory is None else size_option("--memory", memory),
+        memcached=None if memcached is None else parse_endpoint(memcached),
     )
     endpoint = parse_endpoint(address)
     with watch(plain_console(stderr=True)) as show:

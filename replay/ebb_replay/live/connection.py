@@ -79,7 +79,9 @@ def _connect(endpoint: Endpoint) -> socket.socket:
     return tcp
 
 
-class RedisConnection:
+class Stream:
+    """What the connections of both protocols share."""
+
     def __init__(self, endpoint: Endpoint) -> None:
         self.endpoint = endpoint
         self.refused_fills = 0
@@ -88,11 +90,7 @@ class RedisConnection:
             self._socket = _connect(endpoint)
         self._replies = self._socket.makefile("rb", 2**16)
         try:
-            if endpoint.password:
-                self.call("AUTH", *filter(None, (endpoint.username, endpoint.password)))
-            if endpoint.db:
-                self.call("SELECT", str(endpoint.db))
-            self.call("PING")
+            self._greet(endpoint)
         except ReplayError:
             self.close()
             raise
@@ -100,6 +98,47 @@ class RedisConnection:
     def close(self) -> None:
         self._replies.close()
         self._socket.close()
+
+    def _greet(self, endpoint: Endpoint) -> None:
+        raise NotImplementedError
+
+    def _add_filler(self, parts: list[bytes | memoryview], size_bytes: int) -> None:
+        """A large value is sent as it is made, with the parts before it."""
+        whole_pieces, rest_bytes = divmod(size_bytes, _PIECE_BYTES)
+        for _ in range(whole_pieces):
+            self._socket.sendall(b"".join([*parts, _FILLER]))
+            parts.clear()
+        parts += (_FILLER[:rest_bytes], b"\r\n")
+
+    def _skip(self, left_bytes: int) -> None:
+        while left_bytes:
+            got_bytes = self._replies.readinto(self._scratch[:left_bytes])
+            if not got_bytes:
+                raise ConnectionError("the server closed the connection")
+            left_bytes -= got_bytes
+
+    def _line(self) -> bytes:
+        line = self._replies.readline(_MAX_LINE_BYTES)
+        if not line:
+            raise ConnectionError("the server closed the connection")
+        return line
+
+    @contextmanager
+    def _network(self) -> Iterator[None]:
+        try:
+            yield
+        except (OSError, UnicodeError) as error:
+            cause = getattr(error, "strerror", None) or error
+            raise ReplayError(f"{self.endpoint}: {cause}") from error
+
+
+class RedisConnection(Stream):
+    def _greet(self, endpoint: Endpoint) -> None:
+        if endpoint.password:
+            self.call("AUTH", *filter(None, (endpoint.username, endpoint.password)))
+        if endpoint.db:
+            self.call("SELECT", str(endpoint.db))
+        self.call("PING")
 
     def call(self, *words: str) -> str:
         """Run one command whose reply is text."""
@@ -135,11 +174,7 @@ class RedisConnection:
                 continue
             parts.append(b"*5\r\n" if ttl_s > 0 else b"*3\r\n")
             parts.append(b"$3\r\nSET\r\n$%d\r\n%b\r\n$%d\r\n" % (len(key), key, size_bytes))
-            whole_pieces, rest_bytes = divmod(size_bytes, _PIECE_BYTES)
-            for _ in range(whole_pieces):
-                self._socket.sendall(b"".join([*parts, _FILLER]))
-                parts.clear()
-            parts += (_FILLER[:rest_bytes], b"\r\n")
+            self._add_filler(parts, size_bytes)
             if ttl_s > 0:
                 ttl_ms = b"%d" % math.ceil(ttl_s * 1000)
                 parts.append(b"$2\r\nPX\r\n$%d\r\n%b\r\n" % (len(ttl_ms), ttl_ms))
@@ -150,19 +185,8 @@ class RedisConnection:
         line = self._line()
         if line == b"$-1\r\n":
             return False
-        left_bytes = self._bulk_length(line, "GET", MAX_VALUE_BYTES) + 2
-        while left_bytes:
-            got_bytes = self._replies.readinto(self._scratch[:left_bytes])
-            if not got_bytes:
-                raise ConnectionError("the server closed the connection")
-            left_bytes -= got_bytes
+        self._skip(self._bulk_length(line, "GET", MAX_VALUE_BYTES) + 2)
         return True
-
-    def _line(self) -> bytes:
-        line = self._replies.readline(_MAX_LINE_BYTES)
-        if not line:
-            raise ConnectionError("the server closed the connection")
-        return line
 
     def _bulk_length(self, line: bytes, command: str, most_bytes: int) -> int:
         digits = line[1:-2]
@@ -178,11 +202,3 @@ class RedisConnection:
         if text.startswith("-"):
             return RefusedError(f"{self.endpoint} refused {command}: {text[1:200]!r}")
         return ReplayError(f"{self.endpoint} does not answer as Redis does: {text[:80]!r}")
-
-    @contextmanager
-    def _network(self) -> Iterator[None]:
-        try:
-            yield
-        except (OSError, UnicodeError) as error:
-            cause = getattr(error, "strerror", None) or error
-            raise ReplayError(f"{self.endpoint}: {cause}") from error

@@ -3,8 +3,8 @@
 import math
 import time
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import closing
-from dataclasses import dataclass, field
+from contextlib import ExitStack, closing
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,6 +15,7 @@ from ebb_policy.units import GB, HOUR_S, format_bytes
 from ebb_replay.chunk import Chunk
 from ebb_replay.live.cache_aside import CacheAside
 from ebb_replay.live.connection import MAX_VALUE_BYTES, Endpoint, RedisConnection, ReplayError
+from ebb_replay.live.memcached import MemcachedConnection
 from ebb_replay.live.servers import Reading, Server, identify
 from ebb_replay.traces.scaled import Scaled
 
@@ -36,6 +37,8 @@ class Options:
     """For plain Redis. ebbcache has its own, and any that is set here must agree."""
     memory_bytes: int | None = None
     """For plain Redis, the memory paid for. None takes its maxmemory."""
+    memcached: Endpoint | None = None
+    """Send the keys to this port of the same ebbcache, with the Redis port's login and TLS."""
 
     def __post_init__(self) -> None:
         for name, value in (
@@ -98,8 +101,16 @@ def replay(
 ) -> Outcome:
     trace = Scaled(trace, options.size_scale)
     total_requests, start_s, span_s = _survey(trace)
-    with closing(RedisConnection(endpoint)) as connection:
-        server = identify(connection, options.prices, options.memory_bytes, start_s)
+    with ExitStack() as connections:
+        control = connections.enter_context(closing(RedisConnection(endpoint)))
+        server = identify(control, options.prices, options.memory_bytes, start_s)
+        connection: RedisConnection | MemcachedConnection = control
+        if (to := options.memcached) is not None:
+            if server.kind != "ebbcache":
+                raise ReplayError(f"{endpoint} is plain Redis. Leave out --memcached")
+            tls = endpoint.tls and not to.path
+            to = replace(to, tls=tls, username=endpoint.username, password=endpoint.password)
+            connection = connections.enter_context(closing(MemcachedConnection(to)))
         client = CacheAside(connection, ttl_stretch=1 / min(options.speed or 1, 1))
         began_s = time.monotonic()
         reading = server.read(0)
