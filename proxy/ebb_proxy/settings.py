@@ -109,8 +109,8 @@ class Limits(Section):
     """The longest argument of a command."""
     max_item_size: Bytes = Field(default=2**20, ge=1024, le=2**28)
     """The largest memcached item, counted as memcached's `-I` counts it."""
-    cas_bits: Literal[32, 64] = 32
-    """The width of new memcached CAS tokens. Some clients silently drop a wider one than 32."""
+    wide_cas: bool = False
+    """Give memcached CAS tokens 64 bits, not 32. Some clients silently drop such tokens."""
     max_arguments: int = Field(default=2**20, ge=16, le=2**31 - 1)
     """The most arguments in one command."""
     max_client_input: Bytes = Field(default=2**30, ge=2**17)

@@ -124,7 +124,7 @@ def test_replies_match(connect, proxy, memcached, dialect):
 
 
 def test_replies_match_during_resizes(connect, start_proxy, memcached):
-    proxy = start_proxy(pool__max_instances=3, limits__cas_bits=64)
+    proxy = start_proxy(pool__max_instances=3, limits__wide_cas=True)
     control = proxy.wire()
     # Ballast that no flush_all removes, so that each move takes a while.
     proxy.client().mset({f"ballast:{number}": "x" for number in range(3000)})

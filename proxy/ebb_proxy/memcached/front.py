@@ -37,7 +37,7 @@ class MemcachedFront:
         """Apply new users and limits. A new password ends no session."""
         self._users = users
         self.store.max_item_bytes = self.clients.limits.max_item_size
-        self.store.short_tokens = self.clients.limits.cas_bits == 32
+        self.store.short_tokens = not self.clients.limits.wide_cas
         for client in self.clients:
             if isinstance(client, MemcachedClient):
                 if client.user is not None and not users.exists(client.user):
