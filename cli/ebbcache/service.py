@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import ssl
 from collections.abc import Sequence
 from contextlib import AsyncExitStack
 from typing import Any
@@ -28,6 +29,7 @@ from ebb_proxy.trace_recorder import TraceRecorder
 from ebb_proxy.users import Users
 from ebb_proxy.web import make_app
 from ebb_scaler.clock import ReplayClock, WallClock
+from ebb_scaler.cluster.founding import Founder
 from ebb_scaler.provisioners.base import Endpoint
 from ebb_scaler.provisioners.registry import make_provisioner
 from ebb_scaler.scaler import Scaler, Setup
@@ -111,7 +113,19 @@ class Service:
 
     def _make_scaler(self) -> Scaler:
         provisioner = make_provisioner(self.settings.pool, self._state.path)
-        return Scaler(_setup(self.settings), provisioner, self.fleet, self._clock, self._state)
+        setup = _setup(self.settings)
+        return Scaler(setup, provisioner, self.fleet, self._clock, self._state, self._backend_tls)
+
+    def _backend_tls(self) -> ssl.SSLContext | None:
+        return self.fleet.link_options.tls
+
+    async def _found_cluster(self, stack: AsyncExitStack) -> None:
+        """A provisioner's nodes are made a cluster here, since the lease needs one to live in."""
+        provisioner = make_provisioner(self.settings.pool, self._state.path)
+        if provisioner.owns_instances and not provisioner.reshards:
+            founder = Founder(provisioner, self.settings.pool, self._backend_tls)
+            stack.push_async_callback(founder.close)
+            await founder.open()
 
     def _consume(self, batch: AccessBatch) -> None:
         if self.settings.record.folder:
@@ -183,6 +197,8 @@ class Service:
             stack.push_async_callback(self._trace.close)
             stack.callback(self.recorder.flush)
             servers = await self._bind(stack)
+            if self._seeds and self._role is not Role.PROXY:
+                await self._found_cluster(stack)
             await connect_fleet(self.fleet, self._seeds)
             stack.push_async_callback(self.steering.close)
             stack.push_async_callback(self.origins.close)

@@ -74,7 +74,7 @@ class Evictor:
             self._asked_bytes[number] -= held_bytes
         if (reading := self._gauge.readings.get(number)) is None:
             raise BackendError(f"{shard.instance.name} cannot be read")
-        warn, hold = _room(reading.used_bytes + held_bytes, self._capacity_bytes(reading), writers)
+        warn, hold = _room(reading.used_bytes + held_bytes, self.capacity_bytes(reading), writers)
         return Room(held_bytes + warn, held_bytes + hold, reading.max_bytes or math.inf)
 
     def relieve(self, shard: int) -> asyncio.Task[None]:
@@ -93,27 +93,27 @@ class Evictor:
     async def evict_overdue(self) -> None:
         for shard in list(self._path.shards.values()):
             try:
-                while shard.up and await self._evict(shard, math.inf, overdue_only=True):
+                while shard.up and await self.evict(shard, math.inf, overdue_only=True):
                     pass
             except BackendError as error:
                 log.warning("Could not evict from %s: %s", shard.instance.name, error)
 
     async def fit(self, shard: Shard) -> None:
         """Evict what will not fit once a resize has brought this instance all its keys."""
-        capacity_bytes = self._capacity_bytes(await self._gauge.read(shard))
+        capacity_bytes = self.capacity_bytes(await self._gauge.read(shard))
         room_bytes = (LOW_MARK * capacity_bytes - SERVER_OVERHEAD_BYTES) / self._gauge.size_factor
         while True:
             # Pinned sizes are guesses, and may be far too large. Writes make room for those.
             pinned_bytes = self._cache.pinned_bytes / len(set(self._path.owners))
             excess_bytes = self._cache.shard_bytes(shard.instance.shard) - pinned_bytes - room_bytes
-            if excess_bytes <= 0 or not await self._evict(shard, excess_bytes):
+            if excess_bytes <= 0 or not await self.evict(shard, excess_bytes):
                 return
 
     def close(self) -> None:
         for task in self._relief.values():
             task.cancel()
 
-    def _capacity_bytes(self, reading: Reading) -> float:
+    def capacity_bytes(self, reading: Reading) -> float:
         return min(self._limit_bytes, reading.max_bytes or math.inf)
 
     async def _relieve(self, shard: Shard) -> None:
@@ -130,7 +130,7 @@ class Evictor:
         while True:
             written_bytes = shard.written_bytes
             reading = await self._gauge.read(shard)
-            capacity_bytes = self._capacity_bytes(reading)
+            capacity_bytes = self.capacity_bytes(reading)
             shard.largest_write_bytes = reading.max_bytes or math.inf
             # Emptying the instance would not help a write that cannot fit.
             held_bytes = shard.held_bytes + self._asked_bytes[shard.instance.shard]
@@ -142,7 +142,7 @@ class Evictor:
                 if not shard.held_bytes:
                     self._set_marks(shard, used_bytes, capacity_bytes)
                 excess_bytes = used_bytes - LOW_MARK * capacity_bytes
-                if await self._evict(shard, excess_bytes / self._gauge.size_factor):
+                if await self.evict(shard, excess_bytes / self._gauge.size_factor):
                     continue
             self._set_marks(shard, used_bytes, capacity_bytes)
             if not shard.held_bytes:
@@ -153,7 +153,8 @@ class Evictor:
         warn_bytes, hold_bytes = _room(used_bytes, capacity_bytes)
         shard.set_write_marks(start_bytes + warn_bytes, start_bytes + hold_bytes)
 
-    async def _evict(self, shard: Shard, want_bytes: float, overdue_only: bool = False) -> int:
+    async def evict(self, shard: Shard, want_bytes: float, overdue_only: bool = False) -> int:
+        """One batch. Returns the number of keys."""
         # The pause lets the policy hear of every request before it chooses, and keeps a new lock
         # from being written between the choice and the deletion.
         async with shard.paused():

@@ -1,6 +1,7 @@
 """What the instances say of their memory, and how that relates to the bytes the policy counts."""
 
 from collections import deque
+from collections.abc import Container
 from dataclasses import dataclass
 
 from ebb_policy.virtual_cache import VirtualCache
@@ -23,6 +24,10 @@ class Reading:
     """The server's `maxmemory`, or 0 if it has none."""
     evicted_keys: int
     """Evictions by the server's own LRU."""
+
+    @property
+    def data_bytes(self) -> int:
+        return max(0, self.used_bytes - SERVER_OVERHEAD_BYTES)
 
 
 class Gauge:
@@ -48,11 +53,12 @@ class Gauge:
         )
         return reading
 
-    def calibrate(self) -> None:
-        """Call with a fresh reading of every instance."""
-        data_bytes = sum(
-            max(0, reading.used_bytes - SERVER_OVERHEAD_BYTES) for reading in self.readings.values()
-        )
+    def readings_of(self, shards: Container[int]) -> list[Reading]:
+        return [reading for shard, reading in self.readings.items() if shard in shards]
+
+    def calibrate(self, shards: Container[int]) -> None:
+        """Call with a fresh reading of each of these. A cluster's spares are not among them."""
+        data_bytes = sum(reading.data_bytes for reading in self.readings_of(shards))
         managed_bytes = self._cache.stored_bytes - self._cache.pinned_bytes
         # The size of a list or hash is only guessed, so a pool with many teaches nothing.
         mostly_managed = self._cache.pinned_bytes <= MAX_PINNED_SHARE * managed_bytes

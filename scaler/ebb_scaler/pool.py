@@ -5,7 +5,6 @@ or a crash, at any point, the same steps simply run again.
 """
 
 import asyncio
-import contextlib
 import itertools
 import logging
 from collections.abc import Awaitable, Callable, Sequence
@@ -18,16 +17,14 @@ from ebb_scaler.joining import clear_gained_slots
 from ebb_scaler.layout import Layout
 from ebb_scaler.provisioners.base import Instance
 from ebb_scaler.roster import Roster
+from ebb_scaler.shaping import BasePool
 from ebb_scaler.slot_plan import assign_slots
 from ebb_scaler.state import DamagedState, StateError, StateFolder
 
 log = logging.getLogger(__name__)
 
-FIRST_RETRY_S = 0.25
-LONGEST_RETRY_S = 30.0
 
-
-class Pool:
+class Pool(BasePool):
     def __init__(
         self,
         roster: Roster,
@@ -35,29 +32,16 @@ class Pool:
         state: StateFolder,
         on_reassigned: Callable[[], Awaitable[None]],
     ) -> None:
-        self.roster = roster
+        super().__init__(roster)
         self.instances = roster.instances
-        self.target: list[int] = []
-        """The shards that should have slots."""
-        self.resizes = 0
-        self.failures = 0
-        self.last_failure = ""
         self._path = path
         self._state = state
         self._on_reassigned = on_reassigned
         self._owned = roster.provisioner.owns_instances
         self._layout = Layout()
         self._dead: set[int] = set()
-        self._working: asyncio.Task[None] | None = None
-        self._asked = asyncio.Event()
-        self._attempt_over = asyncio.Event()
-
-    @property
-    def resizing(self) -> bool:
-        return self._working is not None and not self._working.done()
 
     async def open(self, min_instances: int, max_instances: int) -> list[Instance]:
-        """Start to route. Returns the instances that may already hold keys."""
         saved = layout = self._load()
         found = await self.roster.find()
         if self._owned:
@@ -122,17 +106,6 @@ class Pool:
             self._dead.add(shard)
             self._work()
 
-    async def settled(self) -> None:
-        """Wait until the pool has its shape, or an attempt to get there has failed."""
-        if self.resizing:
-            await self._attempt_over.wait()
-
-    async def close(self) -> None:
-        if self._working is not None:
-            self._working.cancel()
-            await asyncio.wait([self._working])
-        await self.roster.provisioner.close()
-
     def _enrol(self, servers: Sequence[Instance], layout: Layout) -> None:
         """A server keeps its shard number however the list of addresses is ordered."""
         names = layout.names | {shard: each.name for shard, each in self.instances.items()}
@@ -168,31 +141,6 @@ class Pool:
         await self._path.reassign(layout.owners, layout.sources)
         self._layout = layout
         await self._on_reassigned()
-
-    def _work(self) -> None:
-        self._asked.set()
-        self._attempt_over.clear()
-        if not self.resizing:
-            self._working = asyncio.create_task(self._converge())
-
-    async def _converge(self) -> None:
-        wait_s = FIRST_RETRY_S
-        while self._asked.is_set():
-            self._asked.clear()
-            try:
-                await self._attempt(self.target)
-            except Exception as error:
-                self.failures += 1
-                self.last_failure = str(error)
-                expected = isinstance(error, UserError | BackendError)
-                log.error("A resize failed, and will be retried: %s", error, exc_info=not expected)
-                self._attempt_over.set()
-                with contextlib.suppress(TimeoutError):
-                    await asyncio.wait_for(self._asked.wait(), wait_s)
-                wait_s = min(2 * wait_s, LONGEST_RETRY_S)
-                self._asked.set()
-        self.last_failure = ""
-        self._attempt_over.set()
 
     async def _attempt(self, target: list[int]) -> None:
         await self._stop_unused(target)

@@ -43,12 +43,16 @@ class Roster:
         self.instances[instance.shard] = instance
         self.started_at_s.setdefault(instance.shard, self._clock.now_s())
 
-    async def start(self, shards: Sequence[int]) -> None:
-        """Have each of these running and connected."""
+    async def launch(self, shards: Sequence[int]) -> None:
+        """Have each of these running."""
         missing = [shard for shard in shards if shard not in self.instances]
         for outcome in await asyncio.gather(*map(self._start, missing), return_exceptions=True):
             if outcome is not None:
                 raise outcome
+
+    async def start(self, shards: Sequence[int]) -> None:
+        """Have each of these running and connected."""
+        await self.launch(shards)
         for shard in shards:
             connected = self._path.shards.get(shard)
             if (
@@ -61,17 +65,20 @@ class Roster:
     async def stop(self, shard: int) -> None:
         if shard in self._path.shards:
             self._path.detach(shard)
-        await self._stop(shard)
+        await self.end(shard)
 
     async def replace(self, shard: int) -> None:
         """The old one ends first, so that it can never answer again."""
         if shard in self.instances:
             log.warning("Replacing %s. Its keys are lost", self.instances[shard].name)
             self._path.shards[shard].cut_off("it is being replaced")
-            await self._stop(shard)
+            await self.end(shard)
             self.on_emptied(shard)
         await self.start([shard])
         self.replacements += 1
+
+    async def reshard(self, count: int) -> None:
+        await self._in_time(f"resharding to {count}", self.provisioner.reshard(count))
 
     async def discard_failed(self) -> None:
         for shard in sorted(self._failed):
@@ -83,7 +90,8 @@ class Roster:
         self.add(await self._in_time(f"starting instance {shard}", self.provisioner.start(shard)))
         self._failed.discard(shard)
 
-    async def _stop(self, shard: int) -> None:
+    async def end(self, shard: int) -> None:
+        """Stop an instance, and leave the data path as it is."""
         instance = self.instances[shard]
         await self._in_time(f"stopping {instance.name}", self.provisioner.stop(instance))
         self._settle_bill()

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import logging
 import math
+import ssl
 from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass
@@ -17,6 +18,9 @@ from ebb_policy.virtual_cache import VirtualCache
 from ebb_scaler.accounts import Accounts
 from ebb_scaler.checkpoints import Checkpoint, Checkpoints
 from ebb_scaler.clock import Clock, ReplayClock
+from ebb_scaler.cluster.path import ClusterPath
+from ebb_scaler.cluster.pool import ClusterPool, Wiring
+from ebb_scaler.cluster.room import RoomMaker
 from ebb_scaler.data_path import BackendError, DataPath
 from ebb_scaler.evictor import Evictor, Room
 from ebb_scaler.gauge import KEY_OVERHEAD_BYTES, Gauge
@@ -27,6 +31,7 @@ from ebb_scaler.provisioners.base import Provisioner
 from ebb_scaler.ranking import Ranking
 from ebb_scaler.roster import Roster
 from ebb_scaler.settings import PoolSettings, ScalerSettings
+from ebb_scaler.shaping import BasePool
 from ebb_scaler.state import StateFolder
 from ebb_scaler.upkeep import Upkeep
 
@@ -58,6 +63,7 @@ class Scaler:
         path: DataPath,
         clock: Clock,
         state: StateFolder,
+        backend_tls: Callable[[], ssl.SSLContext | None] = lambda: None,
     ) -> None:
         self.setup = setup
         self.path = path
@@ -74,8 +80,6 @@ class Scaler:
         self.cache.count_key_bytes = True
         self.gauge = Gauge(self.cache)
         self.accounts = Accounts(self.cache, self.gauge, self.observing)
-        roster = Roster(provisioner, path, clock, self.settle_bill, setup.pool.provision_timeout)
-        self.pool = Pool(roster, path, state, self._follow_slots)
         self.checkpoints = Checkpoints(
             state,
             [
@@ -92,16 +96,41 @@ class Scaler:
         """False once another scaler may have taken over."""
         self.history = History()
 
-        self._owned = provisioner.owns_instances
         # The user's own server may be far larger than our default for an instance.
-        sized = self._owned or "instance_memory" in setup.pool.model_fields_set
+        sized = provisioner.owns_instances or "instance_memory" in setup.pool.model_fields_set
         self._limit_bytes = setup.pool.instance_memory if sized else math.inf
         self._evictor = Evictor(self.cache, path, self.gauge, self._limit_bytes)
         self._evictor.ranking = self.ranking
+        self.pool = self._make_pool(provisioner, state, backend_tls)
         self._upkeep = Upkeep(self.pool, path, self.cache, clock, setup.pool.replace_after)
         self._use_instances_of(setup.pool.instance_memory)
         self._stepping = asyncio.Lock()
         self._tasks: list[asyncio.Task[None]] = []
+
+    def _make_pool(
+        self,
+        provisioner: Provisioner,
+        state: StateFolder,
+        backend_tls: Callable[[], ssl.SSLContext | None],
+    ) -> BasePool:
+        timeout_s = self.setup.pool.provision_timeout
+        roster = Roster(provisioner, self.path, self.clock, self.settle_bill, timeout_s)
+        if not isinstance(self.path, ClusterPath):
+            if self.setup.pool.reshard:
+                raise UserError("pool.reshard is set, but pool.addresses is not a Redis Cluster")
+            return Pool(roster, self.path, state, self._follow_and_fit)
+        wiring = Wiring(
+            settings=lambda: self.setup.pool,
+            may_act=lambda: self.may_act(),
+            tls=backend_tls,
+            requests=lambda: self.path.requests + self.remote_requests,
+            settle_bill=self.settle_bill,
+            on_reassigned=self._follow_slots,
+            room=RoomMaker(self.cache, self.gauge, self._evictor),
+            clock=self.clock,
+            observing=self.observing,
+        )
+        return ClusterPool(roster, self.path, state, wiring)
 
     def _use_instances_of(self, instance_bytes: int) -> None:
         self.instance_bytes = instance_bytes
@@ -120,12 +149,19 @@ class Scaler:
 
     @property
     def _pool_settings(self) -> PoolSettings:
-        return self.setup.pool.model_copy(update={"instance_memory": self.instance_bytes})
+        update = {"instance_memory": self.instance_bytes, "max_instances": self._max_instances}
+        return self.setup.pool.model_copy(update=update)
+
+    @property
+    def _max_instances(self) -> int:
+        pool = self.setup.pool
+        return min(pool.max_instances, len(pool.addresses)) if pool.reshard else pool.max_instances
 
     @property
     def _most_bytes(self) -> int:
-        pool = self.setup.pool
-        return self.instance_bytes * (pool.max_instances if self._owned else len(pool.addresses))
+        if self.pool.resizable:
+            return self.instance_bytes * self._max_instances
+        return self.instance_bytes * (self.pool.billed or len(self.setup.pool.addresses) or 1)
 
     @property
     def _today_bytes(self) -> int:
@@ -133,10 +169,14 @@ class Scaler:
 
     async def open(self) -> None:
         self.checkpoints.restore()
-        found = await self.pool.open(self.setup.pool.min_instances, self.setup.pool.max_instances)
+        found = await self.pool.open(self.setup.pool.min_instances, self._max_instances)
         await self._read_instances()
+        if isinstance(self.pool, ClusterPool):
+            # Only now is its size known.
+            self.planned = len(self.pool.target)
+            self._use_instances_of(self.instance_bytes)
         if self._limit_bytes == math.inf:
-            sizes = [reading.max_bytes for reading in self.gauge.readings.values()]
+            sizes = [reading.max_bytes for reading in self.gauge.readings_of(self.pool.instances)]
             if sizes and all(sizes):
                 self._use_instances_of(sum(sizes) // len(sizes))
             else:
@@ -173,7 +213,7 @@ class Scaler:
         self._planner.reconfigure(self._pool_settings, setup.scaler)
         self._upkeep.replace_after_s = setup.pool.replace_after
         count = len(self.pool.target)
-        allowed = min(max(count, setup.pool.min_instances), setup.pool.max_instances)
+        allowed = min(max(count, setup.pool.min_instances), self._max_instances)
         if self._resizable and allowed != count:
             self.pinned = self.pinned and allowed
             reason = "by the new pool.min_instances and pool.max_instances"
@@ -189,7 +229,7 @@ class Scaler:
         self.path.flush_accesses()
         now_s = self.clock.now_s()
         self.cache.advance(now_s, GHOSTS_PER_STEP)
-        self.accounts.accrue(now_s, len(self.pool.instances), self.planned)
+        self.accounts.accrue(now_s, self.pool.billed, round(self.planned * self.pool.copies))
 
     def pin(self, count: int | None) -> None:
         """Hold the pool at a size. None hands it back to the planner, from its next decision."""
@@ -197,10 +237,12 @@ class Scaler:
         if count is not None:
             if self.observing:
                 raise UserError("scaler.mode is observe, which never resizes the pool")
-            if not self._owned:
+            if not self.pool.resizable:
                 low = high = len(self.pool.instances)
                 if count != low:
-                    raise UserError(f"the pool is fixed at the {low} servers in pool.addresses")
+                    raise UserError(f"the pool is fixed at {self.pool.fixed_at}")
+            elif self._max_instances < count <= high:
+                raise UserError(f"pool.addresses lists only {self._max_instances} nodes")
             if not low <= count <= high:
                 raise UserError(
                     f"{count} is outside pool.min_instances ({low}) to pool.max_instances ({high})"
@@ -272,7 +314,7 @@ class Scaler:
         while not self.cache.advance(now_s, GHOSTS_PER_STEP):
             await asyncio.sleep(0)
         self.settle_bill()
-        self.history.record(self.accounts, self.cache, len(self.pool.instances))
+        self.history.record(self.accounts, self.cache, self.pool.billed)
         if self.setup.prices.billing == "usage" and not self.observing:
             await self._evictor.evict_overdue()
         due = now_s >= self._planner.next_at_s
@@ -291,7 +333,7 @@ class Scaler:
         for gone in self.gauge.readings.keys() - self.path.shards.keys():
             del self.gauge.readings[gone]
         self.path.flush_accesses()
-        self.gauge.calibrate()
+        self.gauge.calibrate(self.pool.instances)
 
     def _decide(self, now_s: float) -> None:
         demand = Demand(
@@ -302,10 +344,7 @@ class Scaler:
             size_factor=self.gauge.size_factor,
             unmanaged_bytes=self.gauge.unmanaged_bytes,
         )
-        if self._resizable:
-            started_at_s = [at_s for _, at_s in sorted(self.pool.roster.started_at_s.items())]
-        else:
-            started_at_s = [0.0] * self.planned
+        started_at_s = self.pool.started_at_s if self._resizable else [0.0] * self.planned
         plan = self._planner.plan(now_s, demand, started_at_s)
         self.wanted = plan.wanted
         if self.pinned is None:
@@ -317,7 +356,7 @@ class Scaler:
 
     @property
     def _resizable(self) -> bool:
-        return self._owned and not self.observing
+        return self.pool.resizable and not self.observing
 
     def _carry_out(self, plan: Plan) -> None:
         self.settle_bill()
@@ -340,6 +379,9 @@ class Scaler:
         self.cache.set_owners(self.path.owners)
         while not self.cache.rehome(GHOSTS_PER_STEP):
             await asyncio.sleep(0)
+
+    async def _follow_and_fit(self) -> None:
+        await self._follow_slots()
         if self.pool.resizes and not self.observing:
             await self._evictor.relieve_all()
             for shard in set(self.path.owners):

@@ -51,6 +51,8 @@ class PoolSettings(Section):
     """Where instances come from: `local` processes, `docker` containers or `static` servers."""
     addresses: tuple[ServerUrl, ...] = ()
     """For `static`: the `redis://`, `rediss://` or `unix://` URL of each server."""
+    reshard: bool = False
+    """For a `static` Redis Cluster: let ebbcache move slots among the nodes in `addresses`."""
     instance_memory: Bytes = Field(default=555_000_000, ge=4_000_000)
     """The memory of one instance, which is what you pay for."""
     min_instances: int = Field(default=1, ge=1, le=256)
@@ -80,6 +82,13 @@ class PoolSettings(Section):
             raise ValueError(
                 "pool.provisioner is static, so pool.addresses must list from 1 to 256 servers, "
                 "as in [redis://127.0.0.1:6379]"
+            )
+        if self.reshard and (
+            self.provisioner != "static" or len(self.addresses) < self.min_instances
+        ):
+            raise ValueError(
+                "pool.reshard needs pool.provisioner: static, and at least pool.min_instances "
+                f"({self.min_instances}) nodes in pool.addresses"
             )
         try:
             parse_urls(url.get_secret_value() for url in self.addresses)

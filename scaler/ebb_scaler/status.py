@@ -14,7 +14,7 @@ def describe(scaler: Scaler) -> dict[str, Any]:
     per_byte_second = scaler.setup.prices.per_byte_second
     return {
         "instances": _instances(scaler),
-        "running_instances": len(scaler.pool.instances),
+        "running_instances": scaler.pool.billed,
         "resizing": scaler.pool.resizing,
         "resizes": scaler.pool.resizes,
         "state_failure": scaler.checkpoints.last_failure,

@@ -12,7 +12,7 @@ from ebb_scaler.claim import claim
 from ebb_scaler.clock import Clock
 from ebb_scaler.data_path import BackendError, DataPath, Shard
 from ebb_scaler.gauge import KEY_OVERHEAD_BYTES
-from ebb_scaler.pool import Pool
+from ebb_scaler.shaping import BasePool
 
 log = logging.getLogger(__name__)
 
@@ -22,14 +22,20 @@ AUDITED_KEYS = 128
 
 class Upkeep:
     def __init__(
-        self, pool: Pool, path: DataPath, cache: VirtualCache, clock: Clock, replace_after_s: float
+        self,
+        pool: BasePool,
+        path: DataPath,
+        cache: VirtualCache,
+        clock: Clock,
+        replace_after_s: float,
     ) -> None:
         self.replace_after_s = replace_after_s
         self._pool = pool
         self._path = path
         self._cache = cache
         self._clock = clock
-        self._run_ids: dict[Shard, str] = {}
+        self._run_ids: dict[Shard, tuple[str, str]] = {}
+        self._adopt_again = False
         self._down_since_s: dict[Shard, float] = {}
         self._checks: dict[Shard, asyncio.Task[None]] = {}
         self._adoptions: dict[Shard, asyncio.Task[None]] = {}
@@ -43,15 +49,23 @@ class Upkeep:
     def adopt(self, shard: Shard) -> None:
         if shard in self._adoptions:
             self._adoptions[shard].cancel()
-        self._adoptions[shard] = asyncio.create_task(
-            adopt_keys(shard, self._path, self._cache, self._clock)
-        )
+        self._adoptions[shard] = asyncio.create_task(self._adopt(shard))
+
+    async def _adopt(self, shard: Shard) -> None:
+        resizes, resizing = self._pool.resizes, self._pool.resizing
+        await adopt_keys(shard, self._path, self._cache, self._clock)
+        # A key that moves can slip between the scans of two instances.
+        self._adopt_again |= resizing or self._pool.resizing or resizes != self._pool.resizes
 
     async def run(self) -> None:
         auditing: asyncio.Task[None] | None = None
         try:
             while True:
                 self._forget_departed()
+                if self._adopt_again and not self._pool.resizing:
+                    self._adopt_again = False
+                    for shard in self._path.shards.values():
+                        self.adopt(shard)
                 for shard in self._path.shards.values():
                     # Each apart, so that a frozen instance delays no other.
                     if shard not in self._checks or self._checks[shard].done():
@@ -101,11 +115,17 @@ class Upkeep:
 
     async def _check(self, shard: Shard) -> None:
         with contextlib.suppress(BackendError):
+            name = shard.instance.name
             run_id = await shard.identify()
             provisioner = self._pool.roster.provisioner
             if provisioner.owns_instances and provisioner.outlives_proxy:
                 await claim(shard)
-            if self._run_ids.setdefault(shard, run_id) != run_id:
+            if name != shard.instance.name:
+                return
+            known_name, known_id = self._run_ids.get(shard, (name, run_id))
+            self._run_ids[shard] = name, run_id
+            # Under another name it is a promoted replica, which has the keys.
+            if known_name == name and known_id != run_id:
                 log.warning("Instance %s has restarted", shard.instance.name)
                 self._forget_keys(shard.instance.shard)
                 self.adopt(shard)

@@ -1,0 +1,118 @@
+"""Makes a provisioner's nodes a cluster, and makes it whole again when one comes back empty.
+
+The lease is a key in the cluster, so nobody holds it while slots are down, and this runs without
+it. That is safe: no slot is taken from a node that answers, no node is stopped, and two processes
+that see the same nodes send the same commands.
+"""
+
+import asyncio
+import logging
+import ssl
+from collections.abc import Callable, Sequence
+
+from ebb_policy.errors import UserError
+from ebb_policy.slots import SLOT_COUNT
+from ebb_scaler.cluster import membership
+from ebb_scaler.cluster.control import Control, await_gossip
+from ebb_scaler.cluster.survey import Survey, agreed_survey, take_survey
+from ebb_scaler.data_path import BackendError
+from ebb_scaler.provisioners.base import Endpoint, Provisioner
+from ebb_scaler.settings import PoolSettings
+
+log = logging.getLogger(__name__)
+
+WATCH_S = 2.0
+RETRY_S = 0.5
+
+
+async def make_whole(control: Control, endpoints: Sequence[Endpoint]) -> None:
+    """These are all the nodes that there are, and each must answer."""
+
+    async def look() -> Survey:
+        return await take_survey(control, endpoints)
+
+    survey = await look()
+    present = survey.members.keys() | {view.me.id for view in survey.all_listed()}
+    if lost := {key for view in survey.members.values() for key in view.known_ids} - present:
+        log.warning("Forgetting %d nodes that are gone, and any keys that they held", len(lost))
+        await membership.forget(control, survey, lost)
+        survey = await look()
+    if len(survey.owners) == SLOT_COUNT:
+        return
+    await membership.introduce(control, survey, survey.all_listed())
+    survey = await look()
+    await membership.cover(control, survey, [v.me for v in survey.all_listed() if v.me.is_primary])
+    await agreed_survey(look)
+
+    async def is_up() -> bool:
+        return all([await _is_up(control, at) for at in endpoints])
+
+    await await_gossip("the cluster to come up", is_up)
+
+
+async def _is_up(control: Control, at: Endpoint) -> bool:
+    (info,) = await control.ask(at, [("CLUSTER", "INFO")])
+    return b"cluster_state:ok" in info
+
+
+class Founder:
+    def __init__(
+        self, provisioner: Provisioner, pool: PoolSettings, tls: Callable[[], ssl.SSLContext | None]
+    ) -> None:
+        self._provisioner = provisioner
+        self._min_instances = pool.min_instances
+        self._timeout_s = pool.provision_timeout or provisioner.timeout_s
+        self._control = Control(tls, lambda: None)
+        self._endpoints: list[Endpoint] = []
+        self._watching: asyncio.Task[None] | None = None
+
+    async def open(self) -> None:
+        """Returns once every slot is served."""
+        fault = "the nodes did not start"
+        try:
+            async with asyncio.timeout(self._timeout_s):
+                if not await self._provisioner.open():
+                    for shard in range(self._min_instances):
+                        await self._provisioner.start(shard)
+                while fault := await self._mend():
+                    await asyncio.sleep(RETRY_S)
+        except TimeoutError:
+            raise UserError(
+                f"no cluster was formed in {self._timeout_s:g} s (pool.provision_timeout): {fault}"
+            ) from None
+        self._watching = asyncio.create_task(self._watch())
+
+    async def close(self) -> None:
+        if self._watching is not None:
+            self._watching.cancel()
+            await asyncio.wait([self._watching])
+        await self._control.close()
+        await self._provisioner.close()
+
+    async def _watch(self) -> None:
+        reported = ""
+        while True:
+            await asyncio.sleep(WATCH_S)
+            fault = "" if await self._is_whole() else await self._mend()
+            if fault and fault != reported:
+                log.warning("The cluster has slots down, and cannot be mended yet: %s", fault)
+            reported = fault
+
+    async def _is_whole(self) -> bool:
+        try:
+            return len((await take_survey(self._control, self._endpoints)).owners) == SLOT_COUNT
+        except (BackendError, UserError):
+            return False
+
+    async def _mend(self) -> str:
+        """Returns what stood in the way, if anything did."""
+        try:
+            found = await asyncio.wait_for(self._provisioner.open(), self._timeout_s)
+            if not found:
+                return "no node is running"
+            self._endpoints = [instance.endpoint for instance in found]
+            if not await self._is_whole():
+                await make_whole(self._control, self._endpoints)
+        except (BackendError, UserError, TimeoutError) as error:
+            return str(error) or "the provisioner does not answer"
+        return ""
