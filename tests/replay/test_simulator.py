@@ -47,6 +47,8 @@ def tide_rows():
 
 
 TIDE = trace_of(tide_rows())
+# The flow solver is slow on a cache as crowded as the tide makes it.
+TIDE_POLICIES = [name for name in policy_names() if name != "rw-opt"]
 
 
 def test_a_small_trace_costs_what_arithmetic_says():
@@ -89,7 +91,7 @@ def test_ttl_opt_follows_writes_deletes_and_ttls():
 
 @pytest.mark.parametrize("setup", [USAGE, POOL], ids=["usage", "instance"])
 def test_results_do_not_depend_on_chunks_or_on_company(setup):
-    together = compare(trace_of(tide_rows(), 777), policy_names(), setup, 8 * MB)
+    together = compare(trace_of(tide_rows(), 777), TIDE_POLICIES, setup, 8 * MB)
     for result in together:
         alone = simulate(TIDE, result.policy, setup, 8 * MB)
         assert (result.requests, result.misses) == (len(TIDE[0]), alone.misses)

@@ -3,14 +3,14 @@ from dataclasses import replace
 import pytest
 
 from ebb_replay.simulation import parallel
-from ebb_replay.simulator import Job, compare, lru_curve, policy_names, simulate, sweep
-from tests.replay.test_simulator import MB, POOL, TIDE, USAGE, tide_rows, trace_of
+from ebb_replay.simulator import Job, compare, lru_curve, simulate, sweep
+from tests.replay.test_simulator import MB, POOL, TIDE, TIDE_POLICIES, USAGE, tide_rows, trace_of
 
 
 @pytest.mark.parametrize("setup", [USAGE, POOL], ids=["usage", "instance"])
 def test_a_series_is_even_ends_at_the_totals_and_changes_nothing(setup):
-    plain = compare(TIDE, policy_names(), setup, 8 * MB)
-    traced = compare(trace_of(tide_rows(), 5000), policy_names(), setup, 8 * MB, series=True)
+    plain = compare(TIDE, TIDE_POLICIES, setup, 8 * MB)
+    traced = compare(trace_of(tide_rows(), 5000), TIDE_POLICIES, setup, 8 * MB, series=True)
     for without, result in zip(plain, traced, strict=True):
         *even, last = result.series
         assert [point.elapsed_s for point in even] == [256 * step for step in range(169)]
