@@ -4,7 +4,7 @@ Theorem 4 of "Caching with Dual Costs" (Dasgupta, Kumar and Sarlos). Their graph
 every pair of reads. Ours has two arcs a read: keeping a key until its next read saves a miss less
 the writes between, and the capacity flows along the trace, through such stays or past them. We also
 let a miss go unstored, as some policies do. With equal sizes and no TTLs the result is exact.
-Otherwise it is a lower bound, as part of an object may stay and nothing expires.
+Otherwise it is a lower bound, as part of an object may stay and any read may renew a TTL.
 """
 
 import numpy as np
@@ -41,8 +41,15 @@ def _stays(trace: PricedTrace) -> tuple[Rows, Rows, Floats, Rows]:
     stay_of_row = np.full(len(trace.keys), -1)
     since: dict[int, list[int]] = {}
     costs = trace.costs.tolist()
-    rows = zip(trace.keys.tolist(), trace.ops.tolist(), strict=True)
-    for row, (key, op) in enumerate(rows):
+    expires_s: dict[int, float] = {}
+    ttl_ends_s = np.where(trace.ttl_s > 0, trace.at_s + trace.ttl_s, np.inf).tolist()
+    rows = zip(trace.keys.tolist(), trace.ops.tolist(), trace.at_s.tolist(), strict=True)
+    for row, (key, op, at_s) in enumerate(rows):
+        if key in since and expires_s[key] <= at_s:
+            del since[key]
+        # A read renews the TTL only if it misses, so a bound must assume the later end.
+        kept_s = expires_s[key] if op == Op.READ and key in since else -np.inf
+        expires_s[key] = max(kept_s, ttl_ends_s[row])
         if op == Op.DELETE:
             since.pop(key, None)
         elif op == Op.WRITE and not trace.writes_store:
