@@ -49,6 +49,10 @@ format: build
 bench: build
 	$(BIN)/python -m benchmarks.proxy_cpu $(ARGS)
 
+.PHONY: papers
+papers: build
+	$(BIN)/python -m benchmarks.papers $(TRACES) $(ARGS)
+
 fuzz: build
 	$(BIN)/pip install --quiet -c constraints.txt atheris
 	$(BIN)/python -m fuzz $(ARGS)

@@ -24,7 +24,13 @@ PRICES_BY_TRACE = {
     "CloudPhysics": ["cheap"],
 }
 DEFAULT = PolicySettings().name
-RIVALS = [*(name for name in POLICIES if name != DEFAULT), "lfu", "gds", "gdsf", "s3fifo"]
+RIVALS = [
+    *(name for name in POLICIES if name not in (DEFAULT, "tree")),
+    "lfu",
+    "gds",
+    "gdsf",
+    "s3fifo",
+]
 COLUMNS = [DEFAULT, *RIVALS, "ttl-opt"]
 MOST_OF_BEST_RIVAL = 1.01
 

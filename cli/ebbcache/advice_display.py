@@ -10,6 +10,7 @@ from rich.table import Table
 
 from ebb_policy.units import format_bytes, format_seconds
 from ebb_replay.advice.analysis import STEPS, Advice
+from ebb_replay.advice.dollar_words import dollar_words, total_regrets
 from ebb_replay.advice.presets import CAUTION, MEMORY_PRESETS, ORIGIN_PRESETS
 from ebb_replay.advice.text import change, money, printable, saving
 from ebb_replay.advice.verdict import assumptions, judge, monthly, rows
@@ -72,11 +73,15 @@ def print_advice(advice: Advice, trace_name: str) -> None:
             style="bold" if row.result is ours else None,
         )
     console.print(table)
-    console.print("Assumed:")
+    console.print("Dollars, not hits:", _bullets(dollar_words(advice)), "")
+    console.print("Assumed:", _bullets(assumptions(advice)))
+
+
+def _bullets(lines: list[str]) -> Table:
     bullets = Table.grid(padding=(0, 1))
-    for words in assumptions(advice):
+    for words in lines:
         bullets.add_row("-", words)
-    console.print(bullets)
+    return bullets
 
 
 def print_presets() -> None:
@@ -106,6 +111,10 @@ def as_record(advice: Advice, config: str) -> dict[str, Any]:
         "bound": _totals(advice.bound),
         "saving_vs_now": saving(ours, now.total_cost) if now else None,
         "saving_vs_best_fixed": saving(ours, advice.best_fixed.total_cost),
+        "crossover_bytes": advice.dollars.crossover_bytes,
+        "heterogeneity": advice.dollars.heterogeneity,
+        "regret": total_regrets(advice),
+        "eviction_regret": asdict(advice.dollars.window) if advice.dollars.window else None,
         "curve": [
             {name: getattr(each, name) for name in ("capacity_bytes", "miss_ratio", "total_cost")}
             for each in advice.curve

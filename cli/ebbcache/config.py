@@ -15,6 +15,7 @@ from ebbcache.config_errors import ConfigError, dotted, explain, not_a_choice
 from ebbcache.config_layers import Layers, is_null, nested, takes_text, text_node
 from ebbcache.config_schema import every_setting
 from ebbcache.config_yaml import compose, read_text
+from ebbcache.model_file import with_model
 from ebbcache.settings import Settings
 
 __all__ = ["REGISTRIES", "ConfigError", "load_settings"]
@@ -91,6 +92,11 @@ def _validate(layers: Layers) -> Settings:
     except ValidationError as invalid:
         for error in invalid.errors():
             layers.report(error["loc"], explain(error))
+    else:
+        try:
+            settings = settings.model_copy(update={"policy": with_model(settings.policy)})
+        except ValueError as error:
+            layers.report(("policy", "model"), f"{error}.")
     if layers.problems:
         raise ConfigError(*layers.problems)
     return settings

@@ -15,6 +15,7 @@ from ebbcache.commands.serve import serve
 from ebbcache.commands.simulate import simulate
 from ebbcache.commands.status import status
 from ebbcache.commands.trace import trace
+from ebbcache.commands.train import train
 
 app = typer.Typer(
     help="A Redis proxy that minimises what a cache costs: memory plus misses.",
@@ -33,6 +34,7 @@ app.command("replay")(replay)
 app.command("demo")(demo)
 app.command("simulate")(simulate)
 app.command("advise")(advise)
+app.command("train")(train)
 app.add_typer(trace, name="trace")
 
 

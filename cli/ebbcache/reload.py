@@ -10,7 +10,7 @@ from ebbcache.settings import Settings
 # A setting can change if its name starts with one of the first, and is none of the second.
 RELOADABLE = (
     "prices.", "classes", "limits.", "auth.", "tls.", "log.", "scaler.", "baseline.", "simulator.",
-    "policy.min_ttl", "policy.max_ghosts",
+    "policy.min_ttl", "policy.max_ghosts", "policy.model",
     "pool.addresses", "pool.min_instances", "pool.max_instances", "pool.replace_after",
 )  # fmt: skip
 FIXED = ("prices.billing", "scaler.mode")

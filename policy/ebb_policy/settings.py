@@ -7,6 +7,7 @@ from pydantic import Field, model_validator
 from ebb_policy.lbsc.settings import LbscSettings
 from ebb_policy.origin_settings import Header, HttpUrl, OriginUrl
 from ebb_policy.readwrite.registry import READ_WRITE_POLICIES
+from ebb_policy.tree_model import Node
 from ebb_policy.units import GB, HOUR_S, Bytes, Money, Seconds, Section
 
 
@@ -95,6 +96,19 @@ class PolicySettings(Section):
     sa_start_ttl: Seconds | None = Field(default=None, gt=0)
     """The typical TTL that `sa-ttl` and `sa-ski` start from. Unset, a quarter of break-even."""
     lbsc: LbscSettings = LbscSettings()
+    model: str | None = None
+    """The file from `ebbcache train` that the `tree` policy follows. A reload reads it again."""
+    _tree: Node | None = None
+
+    @property
+    def tree(self) -> Node | None:
+        """What `model` holds. Whoever loads the settings reads that file."""
+        return self._tree
+
+    def with_tree(self, tree: Node | None) -> Self:
+        copy = self.model_copy()
+        copy._tree = tree
+        return copy
 
 
 class BaselineSettings(Section):

@@ -14,6 +14,8 @@ class SimulatorSettings(Section):
     """Whether a stored key also takes the length of its name, as it does in the live proxy."""
     resize_on_hit: bool = False
     """Whether a read that hits a fixed-size cache gives the stored key the request's size."""
+    bounds_may_refuse: bool = True
+    """Whether `cost-foo` and `elastic-opt` may serve a miss without storing it, as `gdsf` may."""
     warm_up: Seconds = 0
     """How much of a trace's start only fills caches and teaches policies, and is not counted."""
     write_model: Literal["proxy", "paper"] = "proxy"

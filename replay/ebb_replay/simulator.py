@@ -9,8 +9,10 @@ from ebb_policy.fixed.registry import FIXED_POLICIES, ONLINE_POLICIES
 from ebb_policy.policies import POLICIES
 from ebb_policy.readwrite.registry import READ_WRITE_POLICIES
 from ebb_replay.bounds.read_write import PlannedRun
-from ebb_replay.bounds.registry import BOUNDS, READ_WRITE_PLANS
+from ebb_replay.bounds.registry import BOUNDS, FLOW_BOUNDS, READ_WRITE_PLANS
 from ebb_replay.chunk import Chunk
+from ebb_replay.learning.halves import with_trained_tree
+from ebb_replay.learning.per_key import PerKeyRun
 from ebb_replay.simulation.capacity import best_capacity
 from ebb_replay.simulation.capped import CappedRun
 from ebb_replay.simulation.elastic import PoolRun, UsageRun
@@ -40,7 +42,7 @@ _READ_WRITE = [*READ_WRITE_POLICIES, *READ_WRITE_PLANS]
 
 
 def policy_names() -> list[str]:
-    return [*POLICIES, *FIXED_POLICIES, "mrc", *_READ_WRITE, *BOUNDS]
+    return [*POLICIES, *FIXED_POLICIES, "mrc", "per-key", *_READ_WRITE, *BOUNDS, *FLOW_BOUNDS]
 
 
 class Job(NamedTuple):
@@ -80,17 +82,21 @@ def compare(
     for policy in policies:
         _check(Job(policy, setup, capacity_bytes, series, eviction))
     fixed = FIXED_POLICIES.keys() & policies
-    if (fixed and (capacity_bytes is None or not fixed.issubset(ONLINE_POLICIES))) or any(
-        policy in (_READ_WRITE if capacity_bytes is None else READ_WRITE_PLANS)
-        for policy in policies
-    ):
+    planned = _READ_WRITE if capacity_bytes is None else READ_WRITE_PLANS
+    trains = "tree" in policies and setup.policy.tree is None
+    reads_ahead = trains or not {"per-key", *FLOW_BOUNDS, *planned}.isdisjoint(policies)
+    if reads_ahead or (fixed and (capacity_bytes is None or not fixed.issubset(ONLINE_POLICIES))):
         trace = _HeldTrace(trace)
+    if trains:
+        setup, note = with_trained_tree(trace, setup)
     runs = {
         policy: _make_run(trace, policy, setup, capacity_bytes, eviction)
         for policy in dict.fromkeys(policies)
     }
     played = play(trace, [*runs.values()], setup.simulator.warm_up, series)
     results = dict(zip(runs, played, strict=True))
+    if trains:
+        results["tree"] = replace(results["tree"], note=note)
     return [results[policy] for policy in policies]
 
 
@@ -116,21 +122,21 @@ def lru_curve(
 
 
 def takes_capacity(policy: str, eviction: str | None) -> bool:
-    if policy in _READ_WRITE:
+    if policy in (*FIXED_POLICIES, *_READ_WRITE, *FLOW_BOUNDS):
         return True
-    return policy in FIXED_POLICIES or (policy in POLICIES and eviction is not None)
+    return policy in (*POLICIES, "per-key") and eviction is not None
 
 
 def _check(job: Job) -> None:
     _check_name("policy", job.policy, policy_names())
-    if job.setup.simulator.write_model == "paper" and job.policy in (*POLICIES, "mrc"):
+    if job.setup.simulator.write_model == "paper" and job.policy in (*POLICIES, "mrc", "per-key"):
         raise SimulationError(
             f"{job.policy} stores every write, so it cannot run with simulator.write_model=paper. "
             "Choose a fixed-size or a read-write policy."
         )
     if job.eviction is not None:
         _check_name("online eviction policy", job.eviction, ONLINE_POLICIES)
-        if job.policy in POLICIES and job.capacity_bytes is None:
+        if job.policy in (*POLICIES, "per-key") and job.capacity_bytes is None:
             raise SimulationError(
                 f"{job.policy} with {job.eviction} eviction needs a size as its capacity. "
                 "It pays only for what it holds, so there is no best one to search for."
@@ -162,6 +168,10 @@ def _make_run(
         if capacity_bytes is None:
             capacity_bytes = best_capacity(trace, policy, setup, future)
         return FixedRun(policy, setup, capacity_bytes, future)
+    if policy in FLOW_BOUNDS:
+        return FLOW_BOUNDS[policy](trace, setup, capacity_bytes)
+    if policy == "per-key":
+        return PerKeyRun(trace, setup, capacity_bytes, eviction)
     if policy not in POLICIES:
         return MrcRun(setup) if policy == "mrc" else BOUNDS[policy](setup)
     if eviction is not None and capacity_bytes is not None:
@@ -190,6 +200,6 @@ class _HeldTrace:
             self._trace = held
         elif isinstance(self._trace, Iterator):
             raise SimulationError(
-                "This trace can be read only once and is too long to hold, but the best capacity "
-                "and belady need several passes. Save the trace to a file."
+                "This trace can be read only once and is too long to hold, but the best capacity, "
+                "training and foresight need several passes. Save the trace to a file."
             )

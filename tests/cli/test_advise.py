@@ -3,6 +3,8 @@
 import csv
 import json
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +13,7 @@ import yaml
 from playwright.sync_api import sync_playwright
 from typer.testing import CliRunner
 
+from ebb_policy.errors import UserError
 from ebb_replay.advice.presets import MEMORY_PRESETS
 from ebbcache.config import load_settings
 from ebbcache.main import app
@@ -178,3 +181,49 @@ def test_the_report_shows_hostile_names_as_text_and_asks_for_nothing(tide):
             assert color.startswith(f"rgb({background},")
             assert page.evaluate("document.documentElement.scrollWidth") <= width
     assert requests == [url] and not faults
+
+
+def test_it_reports_the_crossover_heterogeneity_and_regrets(monkeypatch):
+    random = np.random.default_rng(1)
+    sizes = (10 ** random.uniform(2, 6, 200)).astype(int)
+    keys = random.integers(200, size=1500)
+    trace = write_trace("sizes.csv", [(10 * row, key, sizes[key]) for row, key in enumerate(keys)])
+    advice = advise(trace, "--origin=s3-egress", "--report=report.html")
+    costs = 4e-7 + sizes[keys] * 0.09e-9
+    assert advice["crossover_bytes"] == pytest.approx(4444.444)
+    assert advice["heterogeneity"] == pytest.approx(costs.std() / costs.mean())
+    ours, bound = (advice[name]["total_cost"] for name in ("ebbcache", "bound"))
+    assert advice["regret"]["ebbcache"] == pytest.approx(ours / bound - 1)
+    regrets = {each["policy"]: each for each in advice["eviction_regret"]["regrets"]}
+    assert 0 < regrets["belady"]["most"] < regrets["lru"]["least"] <= regrets["lru"]["most"]
+    assert re.search(r"4\.44 KB.*Heterogeneity.*gdsf \d", Path("report.html").read_text(), re.S)
+
+    monkeypatch.setitem(sys.modules, "ortools.graph.python", None)
+    said = " ".join(run("advise", trace).split())
+    assert "H is 0.00" in said and "no crossover" in said and "ebbcache[bounds]" in said
+
+
+def test_force_never_overwrites_the_trace():
+    trace = Path(write_trace("trace.csv", [(0, "a", 1), (1, "a", 1)]))
+    before = trace.read_bytes()
+    Path("soft").symlink_to(trace)
+    Path("hard").hardlink_to(trace)
+    for flag in ("--report=trace.csv", "--write-config=soft", "--report=hard"):
+        with pytest.raises(UserError, match="is an input"):
+            run("advise", trace, "--force", flag)
+    with trace.open() as redirected:
+        command = [sys.executable, "-m", "ebbcache", "advise", "-", "--force", "--report", trace]
+        done = subprocess.run(command, stdin=redirected, capture_output=True, text=True)
+    assert "is an input" in done.stderr and trace.read_bytes() == before
+
+
+def test_it_takes_a_trace_with_writes_from_a_pipe():
+    ops = ["set", "get", "get", "delete", "get"]
+    rows = [f"{10 * row},k{row // 5 % 7},1000,{ops[row % 5]}\n" for row in range(2000)]
+    command = [sys.executable, "-m", "ebbcache", "advise", "-", "--json", "--set=prices.miss=1"]
+    text = "time,key,size,op\n" + "".join(rows)
+    advice = json.loads(
+        subprocess.run(command, input=text, stdout=subprocess.PIPE, text=True).stdout
+    )
+    assert (advice["ebbcache"]["requests"], advice["bound"]["misses"]) == (1200, 400)
+    assert advice["heterogeneity"] == 0 and advice["eviction_regret"]["rows"] == 2000

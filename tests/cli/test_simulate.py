@@ -1,8 +1,12 @@
 import json
+import re
 import subprocess
 import sys
 
 import pytest
+from typer.testing import CliRunner
+
+from ebbcache.main import app
 
 PRICES = ["prices.billing=usage", "prices.memory_gb_hour=1000", "prices.miss=2"]
 
@@ -65,3 +69,13 @@ def test_a_sweep_runs_each_price_and_each_capacity_that_matters(simulate):
         *[(2, None, 1), (2, 1000, 2), (2, 10**6, 1)],
         *[(20, None, 0), (20, 1000, 2), (20, 10**6, 0)],
     ]
+
+
+def test_an_open_bracket_shows_both_ends(tmp_path):
+    trace = tmp_path / "two.csv"
+    trace.write_text("time,key,size\n0,a,2\n0,b,3\n0,a,2\n0,b,3\n")
+    command = ["simulate", str(trace), "--policy=cost-foo", "--capacity=4", "--set=prices.miss=3"]
+    (foo,) = json.loads(CliRunner().invoke(app, [*command, "--json"]).stdout)["results"]
+    assert [foo["total_cost"], foo["lower_cost"], foo["upper_cost"]] == pytest.approx([7, 7, 9])
+    table = CliRunner().invoke(app, command).stdout
+    assert re.search(r"cost-foo, lower .* 7\.0000 .*\n *cost-foo, upper +9\.0000", table)

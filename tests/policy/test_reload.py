@@ -43,7 +43,7 @@ def test_what_was_learned_survives_json(name):
         for state in (again["state"], learned["state"]):
             state["curves"] = sorted(base64.b64decode(state["curves"]))
     assert again == learned
-    learns = name not in ("breakeven", "randomized")
+    learns = name not in ("breakeven", "randomized", "tree")
     assert (first_ttl_s(cache) != first_ttl_s(make_cache(name))) == learns
 
 

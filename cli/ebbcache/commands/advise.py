@@ -11,6 +11,7 @@ from ebb_policy.errors import UserError
 from ebbcache.config import load_settings
 from ebbcache.config_display import plain
 from ebbcache.options import ConfigFile, Overrides
+from ebbcache.output_files import check_output, write_output
 from ebbcache.quantities import size_option
 from ebbcache.trace_input import reads_trace
 
@@ -85,7 +86,9 @@ def advise(
         None if preset is None else find_preset(preset, MEMORY_PRESETS),
         None if origin is None else find_preset(origin, ORIGIN_PRESETS),
     )
-    _check_targets(report, write_config, config, force)
+    _check_distinct(report, write_config, config)
+    for target in filter(None, (report, write_config)):
+        check_output(target, [*trace.paths, config, settings.policy.model], force)
     with steps() as step:
         advice = analyse(trace, question, step)
     ready = ready_config(advice, plain)
@@ -101,7 +104,7 @@ def advise(
     ):
         if named or not as_json:
             path = named or Path(stem + suffix)
-            _write(path, text, replace=force and named is not None)
+            write_output(path, text, replace=force and named is not None)
             typer.echo(f"{what}: {printable(str(path))}", err=as_json)
 
 
@@ -114,28 +117,12 @@ def _current_bytes(text: str | None, baseline_bytes: int | None) -> int | None:
     return size_bytes
 
 
-def _check_targets(
-    report: Path | None, ready: Path | None, config: Path | None, force: bool
-) -> None:
-    """Fail before the simulations, not after."""
+def _check_distinct(report: Path | None, ready: Path | None, config: Path | None) -> None:
     named = [path.resolve() for path in (report, ready, config) if path]
     if len(set(named)) < len(named):
         raise UserError("--report, --write-config and --config must name different files.")
-    for path in filter(None, (report, ready)):
-        if path.is_dir() or not path.parent.is_dir():
-            raise UserError(f"{path}: name a file in a folder that exists.")
-        if path.exists() and not force:
-            raise UserError(f"{path} exists. Name another file, or add --force to replace it.")
 
 
 def _free_stem() -> str:
     stems = (f"{_STEM}-{number}" if number > 1 else _STEM for number in count(1))
     return next(stem for stem in stems if not any(Path().glob(f"{stem}.*")))
-
-
-def _write(path: Path, text: str, replace: bool) -> None:
-    try:
-        with path.open("w" if replace else "x", encoding="utf-8") as file:
-            file.write(text)
-    except OSError as error:
-        raise UserError(f"{path}: cannot write it: {error.strerror}.") from None

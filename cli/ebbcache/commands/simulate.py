@@ -133,6 +133,9 @@ def _parse_sweeps(texts: Sequence[str]) -> list[dict[str, float]]:
 def _json_row(swept: dict[str, float], result: "Result") -> dict[str, object]:
     row = asdict(result) | {"total_cost": result.total_cost, "swept": swept}
     del row["series"]
+    if result.bracket_cost is not None:
+        row["lower_cost"] = result.total_cost
+        row["upper_cost"] = result.total_cost + result.bracket_cost
     return row
 
 
@@ -161,6 +164,8 @@ def _print_tables(
             console.print(", ".join(f"{name}={price:g}" for name, price in swept.items()))
         console.print(_table([result for _, result in pairs]))
     console.print("Size is the mean memory paid for. The cost of memory includes the ghost table.")
+    for note in dict.fromkeys(result.note for result in results if result.note):
+        console.print(note)
 
 
 def _table(results: Sequence["Result"]) -> "Table":
@@ -184,7 +189,7 @@ def _table(results: Sequence["Result"]) -> "Table":
     for result in results:
         limit = f", {result.eviction} at {format_bytes(result.capacity_bytes or 0)}"
         table.add_row(
-            result.policy + (limit if result.eviction else ""),
+            result.policy + (limit if result.eviction else ", lower" * bool(result.bracket_cost)),
             format_bytes(result.mean_bytes),
             f"{result.miss_ratio:.1%}",
             _money(result.miss_cost),
@@ -193,6 +198,10 @@ def _table(results: Sequence["Result"]) -> "Table":
             _money(result.total_cost),
             f"{result.total_cost / baseline.total_cost:.3f}" if baseline.total_cost else "-",
         )
+        if result.bracket_cost:
+            upper = result.total_cost + result.bracket_cost
+            share = f"{upper / baseline.total_cost:.3f}" if baseline.total_cost else "-"
+            table.add_row(f"{result.policy}, upper", "", "", "", "", _money(upper), share)
     return table
 
 

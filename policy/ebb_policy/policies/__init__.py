@@ -6,6 +6,7 @@ from ebb_policy.policies.base import TtlPolicy
 from ebb_policy.policies.breakeven import BreakEven
 from ebb_policy.policies.randomized import Randomized
 from ebb_policy.policies.stochastic import SaSki, SaTtl
+from ebb_policy.policies.tree import Tree
 from ebb_policy.settings import PolicySettings
 
 POLICIES: dict[str, type[TtlPolicy]] = {
@@ -14,6 +15,7 @@ POLICIES: dict[str, type[TtlPolicy]] = {
     "randomized": Randomized,
     "sa-ski": SaSki,
     "sa-ttl": SaTtl,
+    "tree": Tree,
 }
 
 

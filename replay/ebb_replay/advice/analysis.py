@@ -9,11 +9,12 @@ import numpy as np
 from ebb_policy.lbsc.settings import LBSC, LBSC_SIZED_BY
 from ebb_replay.advice import sizing
 from ebb_replay.advice.assumptions import Assumed, Question, assume, changed, is_given
+from ebb_replay.advice.dollars import Dollars, weigh
 from ebb_replay.advice.survey import Survey, survey
 from ebb_replay.chunk import Chunk
 from ebb_replay.simulator import Job, Result, Setup, SimulationError, lru_curve, simulate, sweep
 
-STEPS = 5
+STEPS = 7
 _BOUND = "ttl-opt"
 _MISS_FACTORS = (0.1, 0.3, 3.0, 10.0)
 _CURVE_SIZES = 30
@@ -47,6 +48,7 @@ class Advice:
     """LRU by rising size, paid by the byte."""
     sensitivity: list[Scenario]
     largest: list[tuple[bytes, int]]
+    dollars: Dollars
 
 
 def analyse(
@@ -81,7 +83,7 @@ def analyse(
     step("Sizing the pool")
     setup, ebbcache = _best_pool(seen, setup, by_usage)
 
-    step("Trying other miss prices")
+    step("Drawing the cost curve")
     marked = [int(each.mean_bytes) for each in (best_fixed, *today)]
     curve = _curve(seen, setup, _curve_sizes(ladder, marked, node_bytes))
     for_sale = [each for each in curve if not node_bytes or each.mean_bytes % node_bytes == 0]
@@ -89,6 +91,8 @@ def analyse(
     if not best_fixed.series:  # the curve met a size that the search passed over
         size_bytes = best_fixed.capacity_bytes
         best_fixed = simulate(seen.trace, "lru", _by_usage(setup), size_bytes, series=True)
+
+    step("Comparing eviction policies")
     advice = Advice(
         sizing.with_range(setup, ebbcache),
         assumed,
@@ -99,7 +103,9 @@ def analyse(
         curve,
         [],
         seen.largest,
+        weigh(seen.trace, _by_usage(setup), int(best_fixed.mean_bytes)),
     )
+    step("Trying other miss prices")
     return replace(advice, sensitivity=_sensitivity(seen, advice, [*for_sale, best_fixed, *today]))
 
 

@@ -6,6 +6,7 @@ from importlib.resources import files
 
 from ebb_policy.units import format_bytes, format_seconds
 from ebb_replay.advice.analysis import Advice
+from ebb_replay.advice.dollar_words import dollar_words
 from ebb_replay.advice.plots import plots
 from ebb_replay.advice.text import change, money, printable
 from ebb_replay.advice.verdict import Row, assumptions, judge, monthly, rows
@@ -46,6 +47,10 @@ def render(advice: Advice, trace_name: str, config: str) -> str:
 {_costs(advice)}
 </section>
 {"".join(plots(advice))}
+<section id="dollars">
+<h2>Dollars, not hits</h2>
+<ul>{"".join(f"<li>{escape(each)}</li>" for each in dollar_words(advice))}</ul>
+</section>
 <section id="assumed">
 <h2>What was assumed</h2>
 <ul>{"".join(f"<li>{escape(each)}</li>" for each in assumptions(advice))}</ul>

@@ -1,12 +1,14 @@
 """The clairvoyant bounds, by the name that `simulate` takes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 from ebb_policy.batch import AccessBatch
+from ebb_replay.bounds.flow_bounds import CostFooRun, ElasticOptRun
 from ebb_replay.bounds.read_write import Planner
 from ebb_replay.bounds.rw_knapsack import plan_knapsack
 from ebb_replay.bounds.rw_opt import plan_optimum
 from ebb_replay.bounds.ttl_opt import TtlOpt
+from ebb_replay.chunk import Chunk
 from ebb_replay.simulation.run import Result, Run, Setup
 
 
@@ -45,4 +47,10 @@ BOUNDS: dict[str, Callable[[Setup], Run]] = {
 READ_WRITE_PLANS: dict[str, Planner] = {
     "rw-opt": plan_optimum,
     "rw-knapsack": plan_knapsack,
+}
+
+# These read the whole trace first, and take a capacity.
+FLOW_BOUNDS: dict[str, Callable[[Iterable[Chunk], Setup, int | None], Run]] = {
+    "cost-foo": CostFooRun,
+    "elastic-opt": ElasticOptRun,
 }

@@ -69,6 +69,10 @@ class Result:
     """Of a TTL policy under a capacity, or of a read-write policy."""
     write_hits: int = 0
     write_cost: float = 0.0
+    bracket_cost: float | None = None
+    """Of a bound under a capacity: the optimum is at most this much above `total_cost`."""
+    note: str | None = None
+    """What was chosen for the user, who must be told."""
     series: tuple[Point, ...] = ()
     """When asked for: evenly spaced moments, and then the last."""
 

@@ -21,6 +21,7 @@ class Trace:
     def __init__(self, sources: list[Source]) -> None:
         first = Path(sources[0].name).name
         self.name = first if len(sources) == 1 else f"{first} and {len(sources) - 1} more"
+        self.paths = [source.given_path for source in sources]
         self.notes: dict[str, int] | None = None
         """After a whole pass: how many rows were left out or changed, by reason."""
         self.on_progress: Callable[[float | None], None] | None = None

@@ -41,7 +41,7 @@ class Source:
     def __init__(self, path: Path, options: ReadOptions, *, once: bool = False) -> None:
         """A pipe is copied to a temporary file, unless it will be read only `once`."""
         self.name = "standard input" if path == STDIN else str(path)
-        self.path = path
+        self.path = self.given_path = path
         self.options = options
         self.notes: Counter[str] = Counter()
         """How many rows of this pass were left out or changed, by reason."""
