@@ -1,7 +1,6 @@
 """Files that a command writes, and the inputs that it must never write over."""
 
 import os
-import sys
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -23,7 +22,7 @@ def check_output(path: Path, inputs: Iterable[Path | str | None], force: bool) -
 def _is_same_file(path: Path, source: Path) -> bool:
     """By inode, which sees through links and through a redirection."""
     try:
-        status = os.fstat(sys.stdin.fileno()) if source == Path("-") else source.expanduser().stat()
+        status = os.fstat(0) if source == Path("-") else source.expanduser().stat()
         return os.path.samestat(path.stat(), status)
     except (OSError, ValueError):
         return False
