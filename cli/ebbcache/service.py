@@ -34,7 +34,7 @@ from ebb_scaler.provisioners.base import Endpoint
 from ebb_scaler.provisioners.registry import make_provisioner
 from ebb_scaler.scaler import Scaler, Setup
 from ebb_scaler.state import StateFolder
-from ebbcache.backends import connect_fleet, make_fleet
+from ebbcache.backends import connect_fleet, make_fleet, reseed
 from ebbcache.reload import check_reloadable
 from ebbcache.roles import Role
 from ebbcache.settings import Settings
@@ -177,6 +177,7 @@ class Service:
             if readdressed and settings.pool.provisioner == "static":
                 scaler.pool.use(await make_provisioner(settings.pool, settings.state_dir).open())
             scaler.reconfigure(_setup(settings))
+        reseed(self.fleet, settings.pool)
         self.fleet.router.sharded |= _can_be_sharded(settings)
         if self._tls is not None and server_tls is not None:
             self._tls.current = server_tls

@@ -232,6 +232,12 @@ class Backend:
         return reply
 
     async def delete(self, keys: Sequence[Key]) -> None:
+        if self.links.on_refusal is not None:
+            # A cluster takes one slot at a time. A key that has left is not ours to delete.
+            for reply in await self.call_many([(b"DEL", name) for _, name in keys]):
+                if isinstance(reply, BackendError) and not str(reply).startswith(("MOVED", "ASK")):
+                    raise reply
+            return
         doomed: dict[tuple[Backend, int], list[bytes]] = {}
         for key in keys:
             source = self.inbound.source_of(key) if self.inbound else None

@@ -34,6 +34,8 @@ class FleetObserver:
 
 
 class Fleet:
+    is_cluster = False
+
     def __init__(self, recorder: Recorder, link_options: LinkOptions, sharded: bool) -> None:
         self.recorder = recorder
         self.link_options = link_options
@@ -45,6 +47,9 @@ class Fleet:
         self.shards: dict[int, Backend] = {}
         self.owners: list[int] = []
         self.observers: list[FleetObserver] = []
+        self.hides_shared_keys = False
+        # What PTTL last said of each shared key that exists, for the counts that leave them out.
+        self.shared_key_ttls: list[int] = []
         self.on_pressure: Callable[[int], None] = lambda shard: None
         # Counts changes of the slot map. Keys only ever move forward through `scan_order`.
         # It starts at random, so that a cursor from before a restart is not trusted.
@@ -63,6 +68,10 @@ class Fleet:
 
     def flush_accesses(self) -> None:
         self.recorder.flush()
+
+    async def ask_owner(self, key: bytes, command: Sequence[bytes]) -> bytes:
+        """A command of the proxy's own on one key, past the gate."""
+        return await self.router.backend_by_slot[key_slot(key)].ask(command)
 
     async def attach(self, instance: Instance) -> None:
         backend = self.shards.get(instance.shard)
@@ -172,8 +181,11 @@ class Fleet:
     async def _watch(self) -> None:
         while True:
             await asyncio.sleep(self.link_options.timeout_s / CHECKS_PER_TIMEOUT)
-            for backend in self.backends:
-                backend.check()
+            self.check()
+
+    def check(self) -> None:
+        for backend in self.backends:
+            backend.check()
 
     def close(self) -> None:
         self._watchdog.cancel()

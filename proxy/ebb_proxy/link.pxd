@@ -19,6 +19,8 @@ cdef class Link(Writer):
     cdef readonly str run_id
     cdef public object on_push
     cdef public object on_closed
+    cdef public object on_refusal
+    cdef bytes _skipped_error
     cdef Recorder _recorder
     cdef object _on_fault
     cdef object _on_open

@@ -20,6 +20,7 @@ from ebb_scaler.provisioners.base import Endpoint, Instance
 log = logging.getLogger(__name__)
 
 CHECKS_PER_TIMEOUT = 10
+_REFUSALS = (b"-MOVED ", b"-ASK ", b"-TRYAGAIN ", b"-CLUSTERDOWN ")
 _RUN_ID = re.compile(rb"\nrun_id:(\w+)")
 
 
@@ -58,6 +59,9 @@ class Link(Writer):
         # Takes what the server sends unasked, for a subscriber.
         self.on_push: Callable[[bytes], None] | None = None
         self.on_closed: Callable[[], None] | None = None
+        # Takes over a request that a node of a cluster would not run.
+        self.on_refusal: Callable[[Request, bytes], None] | None = None
+        self._skipped_error: bytes | None = None
         self._recorder = recorder
         self._on_fault = on_fault
         self._on_open = on_open
@@ -137,6 +141,7 @@ class Link(Writer):
         assert request is not None
         self._first = request.next_sent
         request.next_sent = None
+        self._skipped_error = None
         if self._first is None:
             self._last = None
         return request
@@ -155,10 +160,16 @@ class Link(Writer):
                 self.on_push(reply)
             elif self._first.extra_replies:
                 self._first.extra_replies -= 1
+                if self._skipped_error is None and is_error(reply):
+                    self._skipped_error = reply
             else:
                 request = self._first
                 command = request.command
                 if is_error(reply):
+                    cause = self._skipped_error or reply
+                    if self.on_refusal is not None and cause.startswith(_REFUSALS):
+                        self.on_refusal(self._take_first(), cause)
+                        continue
                     self._record_error(request, reply)
                 elif command is not None and command.effect is not None:
                     command.effect.record(

@@ -9,6 +9,7 @@ from ebb_proxy.writer cimport Turn
 cdef class Links:
     cdef readonly object instance
     cdef readonly bytes outage
+    cdef public object on_refusal
     cdef Turn _turn
     cdef Recorder _recorder
     cdef readonly bint is_cut_off

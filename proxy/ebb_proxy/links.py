@@ -47,6 +47,8 @@ class Links:
         # While the instance is down, the error that requests get at once.
         self.outage: bytes | None = None
         self.is_cut_off = False
+        # Set for a node of a cluster.
+        self.on_refusal: Callable[[Request, bytes], None] | None = None
         self._run_id = ""
         self._checks = 0
         self._turn = turn
@@ -97,6 +99,7 @@ class Links:
             self._on_open,
             self.fail,
         )
+        link.on_refusal = self.on_refusal
         self._all.add(link)
         return link
 
@@ -107,6 +110,10 @@ class Links:
             for link in list(self._all):
                 if link.run_id and link.run_id != newest.run_id:
                     link.close("its name now leads to another server")
+
+    @property
+    def busy(self) -> bool:
+        return any(link.busy for link in self._all)
 
     async def drain(self) -> None:
         """Wait until all that was sent so far has been answered, or is blocked on the server."""

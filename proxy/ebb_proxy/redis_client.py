@@ -65,6 +65,10 @@ class RedisClient(Connection):
             self.front.handle(self, frame, command)
         elif self.origin_reads is None or not self.origin_reads.serve(self, frame, command):
             self.forward(frame, command)
+        if self._router.runs_alone:
+            self._router.runs_alone = False
+            if self._job is None:
+                self.wait_for_replies()
         return True
 
     def forward(

@@ -5,6 +5,8 @@ import logging
 from typing import Any, Protocol
 
 from ebb_proxy.clients import Clients
+from ebb_proxy.cluster.fleet import ClusterFleet
+from ebb_proxy.cluster.handlers import handlers_for, refuse_sharded_pubsub
 from ebb_proxy.commands.command import Command
 from ebb_proxy.commands.discovery import Vocabulary
 from ebb_proxy.fleet import Fleet
@@ -51,6 +53,10 @@ class RedisFront:
         self.controls = controls
         self.vocabulary = Vocabulary()
         self.commands = self.vocabulary.commands
+        self.handlers = HANDLERS
+        if isinstance(fleet, ClusterFleet):
+            self.handlers = handlers_for(fleet)
+            refuse_sharded_pubsub(self.commands)
         # Until a backend has told us better.
         self.identity = {b"server": b"redis", b"version": b"7.0.0"}
         self.modules: list[dict[bytes, Any]] = []
@@ -77,6 +83,8 @@ class RedisFront:
                 self.databases = int(databases[1])
             if not isinstance(commands, BackendError):
                 self.vocabulary.learn(commands, self.fleet.router.sharded)
+                if self.fleet.is_cluster:
+                    refuse_sharded_pubsub(self.commands)
             return True
         return False
 
@@ -132,7 +140,7 @@ class RedisFront:
         elif not command.handler:
             client.forward(frame, command)
         else:
-            outcome = HANDLERS[command.handler](client, frame, command)
+            outcome = self.handlers[command.handler](client, frame, command)
             if isinstance(outcome, bytes):
                 client.answer(outcome)
             elif outcome is not None:

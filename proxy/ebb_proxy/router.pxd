@@ -11,13 +11,19 @@ cdef class Router:
     cdef public list backend_by_slot
     cdef public bint sharded
     cdef public object take_write
+    cdef public bint by_slot
+    cdef public bint runs_alone
 
     @cython.locals(command=Command, frame=Frame, backend=Backend, keys=list)
     cpdef void dispatch(self, Request request)
     @cython.locals(slot=int, index=Py_ssize_t)
     cpdef bint crosses_slots(self, Frame frame, list keys)
-    @cython.locals(backend=Backend, gather=Gather, part=Request, groups=dict, keys=list)
+    @cython.locals(backend=Backend, groups=list, keys=list)
     cdef void _split(self, Request request)
+    @cython.locals(backend=Backend, gather=Gather, part=Request, keys=list)
+    cpdef void split(self, Request request, list key_groups)
+    @cython.locals(groups=dict, keys=list)
+    cpdef dict group_by_slot(self, Frame frame, list key_indexes)
     @cython.locals(groups=dict, keys=list)
     cpdef dict group_keys(self, Frame frame, list key_indexes)
 

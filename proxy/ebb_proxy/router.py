@@ -16,6 +16,10 @@ class Router:
         self.sharded = sharded
         # Set while a class has a read-write policy. True means that it has taken the request over.
         self.take_write: Callable[[Request], bool] | None = None
+        # A cluster takes one slot a command, even where one node has them all.
+        self.by_slot = False
+        # Set by a request that a cluster may put off. Its client clears this, and waits for it.
+        self.runs_alone = False
 
     @property
     def home(self) -> Backend:
@@ -36,6 +40,7 @@ class Router:
             if not command.merge and self.crosses_slots(frame, keys):
                 request.sink.on_reply(request, wire.CROSS_SLOT)
                 return
+            self.runs_alone = self.by_slot
         backend = self.backend_by_slot[frame.slot(keys[0]) if keys else 0]
         backend.submit(request)
 
@@ -57,19 +62,34 @@ class Router:
                 keys.append(index)
         return groups
 
+    def group_by_slot(self, frame: Frame, key_indexes: list[int]) -> dict[int, list[int]]:
+        groups: dict[int, list[int]] = {}
+        for index in key_indexes:
+            groups.setdefault(frame.slot(index), []).append(index)
+        return groups
+
     def _split(self, request: Request) -> None:
-        assert request.command is not None
-        groups = self.group_keys(request.frame, request.key_indexes)
+        keys = request.key_indexes
+        if self.by_slot:
+            groups = list(self.group_by_slot(request.frame, keys).values())
+            self.runs_alone = len(groups) < len(keys)
+        else:
+            groups = list(self.group_keys(request.frame, keys).values())
         if len(groups) == 1:
-            for backend in groups:
-                backend.submit(request)
-            return
-        gather = Gather(request, list(groups.values()))
-        for backend, keys in groups.items():
+            backend = self.backend_by_slot[request.frame.slot(keys[0])]
+            backend.submit(request)
+        else:
+            self.split(request, groups)
+
+    def split(self, request: Request, key_groups: list[list[int]]) -> None:
+        assert request.command is not None
+        gather = Gather(request, key_groups)
+        for keys in key_groups:
             frame = request.frame.select(keys, request.command.key_step)
             part = make_request(frame, request.command, request.db, request.protocol, gather)
             part.key_indexes = request.command.key_indexes(frame)
             gather._parts.append(part)
+            backend = self.backend_by_slot[request.frame.slot(keys[0])]
             backend.submit(part)
 
 

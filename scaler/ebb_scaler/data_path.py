@@ -10,7 +10,8 @@ Key = tuple[int, bytes]
 """A database number and a key in it."""
 
 SHARED_KEYS = {
-    name: b"{ebbcache}:" + name.encode() for name in ("inbox", "replies", "lease", "ledger", "plan")
+    name: b"{ebbcache}:" + name.encode()
+    for name in ("inbox", "replies", "lease", "ledger", "plan", "commit")
 }
 """Where several ebbcache processes meet, in database 0. Clients are not shown these keys."""
 

@@ -96,6 +96,10 @@ class Cluster:
     def owner(self, slot):
         return next(n for n in self.live if any(slot in r for r in n.topology().myself.ranges))
 
+    def agrees_on(self, slot, owner):
+        views = (node.topology().node(owner.id) for node in self.live)
+        return all(any(slot in each for each in view.ranges) for view in views)
+
     def begin_move(self, slot, target):
         """Returns the source."""
         source = self.owner(slot)

@@ -44,11 +44,15 @@ def _allow_more_files() -> None:
 
 
 async def _serve(settings: Settings, role: Role, load: Callable[[], Settings]) -> None:
+    from ebb_proxy.tls import backend_context
     from ebbcache.service import Service
 
     signals: asyncio.Queue[int] = asyncio.Queue()
     loop, task = asyncio.get_running_loop(), asyncio.current_task()
-    seeds = await make_provisioner(settings.pool, settings.state_dir).cluster_seeds()
+    provisioner = make_provisioner(settings.pool, settings.state_dir)
+    if settings.pool.provisioner != "local":
+        provisioner.server_tls = backend_context(settings.tls)
+    seeds = await provisioner.cluster_seeds()
     service = Service(settings, role, seeds)
 
     def on_signal(number: int) -> None:

@@ -2,20 +2,23 @@
 
 import asyncio
 import time
+from collections.abc import Awaitable, Callable, Sequence
+from functools import partial
 
 from ebb_proxy.backend import Backend
 from ebb_proxy.commands.command import Command
 from ebb_proxy.commands.keys import stream_options
 from ebb_proxy.fleet import FleetObserver
 from ebb_proxy.handlers.keyed import checked, objection
-from ebb_proxy.handlers.plan import Outcome, bring_keys
+from ebb_proxy.handlers.plan import Job, Outcome, bring_keys
 from ebb_proxy.link import Link
 from ebb_proxy.redis_client import RedisClient
 from ebb_proxy.request import FutureSink, keys_of, make_request
+from ebb_proxy.resp.decode import decode
 from ebb_proxy.resp.frame import Frame, encode
 from ebb_proxy.resp.replies import is_error
 
-_TIMED_OUT = (b"*-1\r\n", b"$-1\r\n", b"_\r\n")
+TIMED_OUT = (b"*-1\r\n", b"$-1\r\n", b"_\r\n")
 _UNBLOCK_RETRY_S = 0.005
 
 
@@ -49,12 +52,6 @@ class Waiters(FleetObserver):
         await asyncio.gather(*(w.interrupt() for w in self.by_client.values() if w.slot in slots))
 
 
-def blocking(client: RedisClient, frame: Frame, command: Command) -> Outcome:
-    if command.name.startswith(b"xread") and b"block" not in stream_options(frame):
-        return checked(client, frame, command)
-    return objection(client, frame, command) or _block(client, frame, command)
-
-
 async def _block(client: RedisClient, frame: Frame, command: Command) -> bytes:
     fleet = client.front.fleet
     indexes = command.key_indexes(frame)
@@ -66,7 +63,7 @@ async def _block(client: RedisClient, frame: Frame, command: Command) -> bytes:
             if failure := failure or backend.links.outage:
                 return failure
             if command.name == b"xread" and fleet.router.sharded:
-                frame = await _pin_stream_ends(backend, frame, indexes, client.db)
+                frame = await pin_stream_ends(partial(_ask, backend, client.db), frame, indexes)
             link = client.session.own_link(backend, client.db, client.protocol)
             waiter = client.front.waiters.by_client[client.session.id] = Waiter(slot, backend, link)
             request = make_request(frame, command, client.db, client.protocol, waiter.sink)
@@ -78,18 +75,24 @@ async def _block(client: RedisClient, frame: Frame, command: Command) -> bytes:
             # Through the gate, or it could pop a watched key between a check and its commit.
             backend.submit(request)
         started_s = time.monotonic()
-        reply = await _wait(client, waiter)
+        reply = await wait_for(client, waiter)
         link.patient = False
-        if reply in _TIMED_OUT and client.gone:
+        if reply in TIMED_OUT and client.gone:
             # As in Redis, what it had queued behind the wait is never run.
             client.close()
             return b""
-        if reply not in _TIMED_OUT or not waiter.resume:
+        if reply not in TIMED_OUT or not waiter.resume:
             return reply
-        frame = _with_time_left(frame, command, time.monotonic() - started_s)
+        frame = with_time_left(frame, command, time.monotonic() - started_s)
 
 
-async def _wait(client: RedisClient, waiter: Waiter) -> bytes:
+def blocking(client: RedisClient, frame: Frame, command: Command, block: Job = _block) -> Outcome:
+    if command.name.startswith(b"xread") and b"block" not in stream_options(frame):
+        return checked(client, frame, command)
+    return objection(client, frame, command) or block(client, frame, command)
+
+
+async def wait_for(client: RedisClient, waiter: Waiter) -> bytes:
     gone = asyncio.get_running_loop().create_future()
 
     def on_gone() -> None:
@@ -108,19 +111,25 @@ async def _wait(client: RedisClient, waiter: Waiter) -> bytes:
         del client.front.waiters.by_client[client.session.id]
 
 
-async def _pin_stream_ends(backend: Backend, frame: Frame, indexes: list[int], db: int) -> Frame:
+def _ask(backend: Backend, db: int, key: bytes, command: Sequence[bytes]) -> Awaitable[bytes]:
+    return backend.ask(command, db)
+
+
+async def pin_stream_ends(
+    ask: Callable[[bytes, Sequence[bytes]], Awaitable[bytes]], frame: Frame, indexes: list[int]
+) -> Frame:
     """Turn each `$` into an ID. Asked again after a resize, `$` would skip what came between."""
     arguments = frame.arguments()
     for index in indexes:
         if arguments[index + len(indexes)] == b"$":
             question = (b"XREVRANGE", arguments[index], b"+", b"-", b"COUNT", b"1")
-            [last] = await backend.call_many([question], db)
+            last = decode(await ask(arguments[index], question))
             if isinstance(last, list):
                 arguments[index + len(indexes)] = last[0][0] if last else b"0-0"
     return encode(arguments)
 
 
-def _with_time_left(frame: Frame, command: Command, waited_s: float) -> Frame:
+def with_time_left(frame: Frame, command: Command, waited_s: float) -> Frame:
     arguments = frame.arguments()
     if command.name.startswith(b"xread"):
         index = stream_options(frame)[b"block"]

@@ -89,11 +89,11 @@ class _Share(FutureSink):
         self.bundle.scripts = {sha: text for s in own for sha, text in s.plan.scripts.items()}
 
     def on_reply(self, request: Request, reply: bytes) -> None:
-        replies = elements(reply) if _committed(reply) else [reply] * len(self._steps)
+        replies = elements(reply) if committed(reply) else [reply] * len(self._steps)
         for step, answer in zip(self._steps, replies, strict=True):
             if step is not None:
                 step.replies[self.backend] = answer
-                if _committed(reply):
+                if committed(reply):
                     self._record(step, answer)
         super().on_reply(request, reply)
 
@@ -106,7 +106,7 @@ class _Share(FutureSink):
             step.plan.on_reply(self.backend, step.db, reply)
 
 
-def _committed(reply: bytes) -> bool:
+def committed(reply: bytes) -> bool:
     return reply.startswith(b"*") and not reply.startswith(b"*-")
 
 
@@ -149,7 +149,7 @@ async def _commit(
     elif (failure := await _commit_alone(client, shares, watch)) is not None:
         return failure
     replies = [await share.reply for share in shares]
-    return None if not replies or any(map(_committed, replies)) else replies[0]
+    return None if not replies or any(map(committed, replies)) else replies[0]
 
 
 async def _commit_alone(
@@ -193,7 +193,7 @@ async def _steps(
         elif command.handler in PLANNERS:
             steps.append(_Step(PLANNERS[command.handler](client, frame), db))
         elif command.handler in ANSWERED_HERE:
-            steps.append(_Step(_answered_here(client, frame, command), db))
+            steps.append(_Step(answered_here(client, frame, command), db))
         else:
             if command.handler == "ask_for_keys":
                 command = await with_keys(client, frame, command)
@@ -201,7 +201,7 @@ async def _steps(
     return steps, db
 
 
-def _answered_here(client: RedisClient, frame: Frame, command: Command) -> Plan:
+def answered_here(client: RedisClient, frame: Frame, command: Command) -> Plan:
     def answer(_: list[bytes]) -> bytes:
         reply = ANSWERED_HERE[command.handler](client, frame, command)
         assert isinstance(reply, bytes)

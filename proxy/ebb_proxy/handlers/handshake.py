@@ -107,6 +107,8 @@ def chosen_database(client: RedisClient, frame: Frame) -> int | bytes:
         return wire.error(
             "ERR value is out of range, value must between -2147483648 and 2147483647"
         )
+    if db > 0 and client.front.fleet.is_cluster:
+        return wire.error("ERR DB index is out of range: a Redis Cluster has only database 0")
     # An access has 16 bits for its database.
     if not 0 <= db < min(client.front.databases, 2**16):
         return wire.error("ERR DB index is out of range")

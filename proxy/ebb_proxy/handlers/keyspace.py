@@ -4,7 +4,9 @@ import random
 
 from ebb_policy.batch import Op
 from ebb_proxy.backend import Backend
-from ebb_proxy.handlers.plan import Plan, everywhere, first_reply, fixed
+from ebb_proxy.commands.command import Command
+from ebb_proxy.handlers.hidden import counting, hides, visible
+from ebb_proxy.handlers.plan import Plan, everywhere, first_reply, fixed, handler_of
 from ebb_proxy.redis_client import RedisClient
 from ebb_proxy.resp import wire
 from ebb_proxy.resp.decode import decode
@@ -14,27 +16,50 @@ from ebb_proxy.router import merge_replies
 
 _POSITIONS = 256
 _GENERATIONS = 256
+_MAX_DRAWS = 100
+_DBSIZE = encode([b"DBSIZE"])
 
 
 def keys(client: RedisClient, frame: Frame) -> Plan:
     def merge(replies: list[bytes]) -> bytes:
         if is_error(first_reply(replies)):
             return first_reply(replies)
-        return wire.array([key for reply in replies for key in elements(reply)])
+        # In a cluster, a key that is moving can be met on both of its nodes.
+        found = dict.fromkeys(key for reply in replies for key in elements(reply))
+        return wire.array(visible(client, list(found)))
 
     return Plan(everywhere(client, frame), merge)
 
 
 def dbsize(client: RedisClient, frame: Frame) -> Plan:
-    return Plan(everywhere(client, frame), lambda replies: merge_replies("sum", replies, []))
+    def merge(replies: list[bytes]) -> bytes:
+        total = merge_replies("sum", replies, [])
+        if is_error(total) or not hides(client):
+            return total
+        return wire.integer(max(decode(total) - len(client.front.fleet.shared_key_ttls), 0))
+
+    return Plan(everywhere(client, frame), merge)
 
 
 def randomkey(client: RedisClient, frame: Frame) -> Plan:
     def merge(replies: list[bytes]) -> bytes:
         found = [reply for reply in replies if string_length(reply) >= 0]
-        return random.choice(found) if found else first_reply(replies)
+        if shown := visible(client, found):
+            return random.choice(shown)
+        return wire.nil(client.protocol) if found else first_reply(replies)
 
     return Plan(everywhere(client, frame), merge)
+
+
+async def draw_key(client: RedisClient, frame: Frame, command: Command) -> bytes:
+    """A draw that met only hidden keys is made again, if there are others."""
+    for draws in range(_MAX_DRAWS):
+        reply = await handler_of(randomkey)(client, frame, command)
+        if reply != wire.nil(client.protocol) or not hides(client):
+            break
+        if not draws and await counting(dbsize)(client, _DBSIZE, command) == wire.integer(0):
+            break
+    return reply
 
 
 def flush(client: RedisClient, frame: Frame) -> Plan:
@@ -85,7 +110,7 @@ def scan(client: RedisClient, frame: Frame) -> Plan:
         cursor = 0
         if remaining:
             cursor = (next_inner * _GENERATIONS + current) * _POSITIONS + remaining[0]
-        return wire.array([wire.bulk(b"%d" % cursor), found])
+        return wire.array([wire.bulk(b"%d" % cursor), wire.array(visible(client, elements(found)))])
 
     backend = fleet.shards[fleet.scan_order[later[0]]]
     return Plan({backend: encode([name, b"%d" % inner, *options])}, merge)

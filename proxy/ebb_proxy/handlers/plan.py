@@ -21,6 +21,7 @@ from ebb_scaler.data_path import Key
 Outcome = bytes | Coroutine[None, None, bytes] | None
 """A reply, a coroutine that makes one, or None if the command has been forwarded."""
 Handler = Callable[[RedisClient, Frame, Command], Outcome]
+Job = Callable[[RedisClient, Frame, Command], Coroutine[None, None, bytes]]
 
 
 def first_reply(replies: list[bytes]) -> bytes:
@@ -71,7 +72,7 @@ async def pause(pauses: AsyncExitStack, backends: Iterable[Backend]) -> None:
         await pauses.enter_async_context(backend.paused())
 
 
-def handler_of(planner: Planner) -> Handler:
+def handler_of(planner: Planner) -> Job:
     async def handle(client: RedisClient, frame: Frame, command: Command) -> bytes:
         fleet = client.front.fleet
         async with fleet.layout.steady(), fleet.keys_still(), AsyncExitStack() as pauses:

@@ -23,7 +23,7 @@ REJOIN_S = 1.0
 _PING = encode([b"PING"]).data
 
 
-class _Feed:
+class Feed:
     """A subscriber's connection to one instance."""
 
     def __init__(self, subscriber: "Subscriber", backend: Backend, protocol: int) -> None:
@@ -66,13 +66,13 @@ class Subscriber:
         """What it listens to, by the command that subscribed."""
         self._client = client
         self._fleet = client.front.fleet
-        self._feeds: dict[Backend, _Feed] = {}
+        self._feeds: dict[Backend, Feed] = {}
         self._early: list[bytes] | None = None
         self._confirming = False
         client.front.subscribers.active.add(self)
 
     @property
-    def main(self) -> _Feed | None:
+    def main(self) -> Feed | None:
         return self._feeds.get(self._fleet.router.home)
 
     async def run(self, frame: Frame, subscribing: bool) -> None:
@@ -98,7 +98,7 @@ class Subscriber:
         await asyncio.gather(*(self.join(b) for b in backends if b not in self._feeds))
 
     def join(self, backend: Backend) -> asyncio.Future[None]:
-        feed = self._feeds.get(backend) or _Feed(self, backend, self._client.protocol)
+        feed = self._feeds.get(backend) or Feed(self, backend, self._client.protocol)
         self._feeds[backend] = feed
         return feed.send([encode([how, *names]) for how, names in self.names.items() if names])
 
@@ -112,7 +112,7 @@ class Subscriber:
         if self._confirming:
             self._write(reply)
 
-    def deliver(self, feed: _Feed, message: bytes) -> None:
+    def deliver(self, feed: Feed, message: bytes) -> None:
         if self._early is not None and feed is not self.main:
             self._early.append(message)
         else:
@@ -128,7 +128,7 @@ class Subscriber:
         else:
             self._client.write(data)
 
-    def lost(self, feed: _Feed) -> None:
+    def lost(self, feed: Feed) -> None:
         if self._feeds.get(feed.backend) is not feed:
             return
         del self._feeds[feed.backend]
@@ -164,12 +164,14 @@ class Subscribers(FleetObserver):
         await asyncio.gather(*(subscriber.join(backend) for subscriber in self.active))
 
 
-async def subscription(client: RedisClient, frame: Frame, command: Command) -> bytes:
+async def subscription(
+    client: RedisClient, frame: Frame, command: Command, kind: type[Subscriber] = Subscriber
+) -> bytes:
     session, fleet = client.session, client.front.fleet
     async with fleet.layout.steady():
         if (outage := fleet.router.home.links.outage) is not None:
             return outage
-        subscriber = session.subscriber = session.subscriber or Subscriber(client)
+        subscriber = session.subscriber = session.subscriber or kind(client)
         await subscriber.run(frame, subscribing=b"un" not in command.name)
     if not any(subscriber.names.values()):
         subscriber.close()

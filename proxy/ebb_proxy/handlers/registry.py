@@ -1,14 +1,27 @@
 """The function behind each handler that the command table names."""
 
-from ebb_proxy.handlers import blocking, handshake, keyed, pubsub, scripts, server, transactions
+from ebb_proxy.handlers import (
+    blocking,
+    handshake,
+    keyed,
+    keyspace,
+    pubsub,
+    scripts,
+    server,
+    transactions,
+)
 from ebb_proxy.handlers.ebb import ebb
 from ebb_proxy.handlers.execution import ANSWERED_HERE, PLANNERS
+from ebb_proxy.handlers.hidden import counting
 from ebb_proxy.handlers.plan import Handler, handler_of
 from ebb_proxy.handlers.watch import watch
 
 HANDLERS: dict[str, Handler] = {
     **{name: handler_of(planner) for name, planner in PLANNERS.items()},
     **ANSWERED_HERE,
+    "dbsize": counting(keyspace.dbsize),
+    "info": counting(server.info),
+    "randomkey": keyspace.draw_key,
     "hello": handshake.hello,
     "select": handshake.select,
     "reset": handshake.reset,

@@ -36,6 +36,9 @@ def _merge_info(client: RedisClient, texts: list[bytes]) -> str:
     front = client.front
     address = client.transport.get_extra_info("sockname") if client.transport else None
     merged: dict[str, object] = {
+        "redis_mode": "standalone",
+        "server_mode": "standalone",
+        "cluster_enabled": 0,
         "tcp_port": address[1] if isinstance(address, tuple) else 0,
         "connected_clients": len(front.clients),
         "blocked_clients": len(front.waiters.by_client),
@@ -53,11 +56,11 @@ def _merge_info(client: RedisClient, texts: list[bytes]) -> str:
         if not re.fullmatch(r"db\d+", name):
             lines.append(f"{name}:{merged[name]}" if name in merged else line)
         if line == "# Keyspace":
-            lines += _keyspace_lines(infos)
+            lines += _keyspace_lines(infos, front.fleet.shared_key_ttls)
     return "".join(f"{line}\r\n" for line in lines)
 
 
-def _keyspace_lines(infos: list[dict[str, str]]) -> list[str]:
+def _keyspace_lines(infos: list[dict[str, str]], hidden_ttls: list[int]) -> list[str]:
     totals: dict[int, dict[str, int]] = {}
     for fields in infos:
         for name, value in fields.items():
@@ -66,6 +69,11 @@ def _keyspace_lines(infos: list[dict[str, str]]) -> list[str]:
                 for counter, count in re.findall(r"(\w+)=(\d+)", value):
                     combine = max if counter == "avg_ttl" else sum
                     counts[counter] = combine((counts.get(counter, 0), int(count)))
+    if hidden_ttls and (counts := totals.get(0, {})):
+        counts["keys"] -= len(hidden_ttls)
+        counts["expires"] = max(counts["expires"] - sum(ttl >= 0 for ttl in hidden_ttls), 0)
+        if counts["keys"] <= 0:
+            del totals[0]
     return [
         f"db{db}:" + ",".join(f"{counter}={count}" for counter, count in counts.items())
         for db, counts in sorted(totals.items())

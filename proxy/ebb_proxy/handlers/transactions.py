@@ -1,5 +1,7 @@
 """MULTI, EXEC and DISCARD. Commands queue in the proxy; no backend sees them before EXEC."""
 
+from collections.abc import Callable
+
 from ebb_proxy.commands.command import Command
 from ebb_proxy.handlers.execution import can_be_a_step, execute
 from ebb_proxy.handlers.keyed import objection
@@ -8,6 +10,8 @@ from ebb_proxy.handlers.watch import unwatch
 from ebb_proxy.redis_client import RedisClient
 from ebb_proxy.resp import wire
 from ebb_proxy.resp.frame import Frame
+
+Executor = Callable[[RedisClient, list[tuple[Frame, Command]]], Outcome]
 
 RUN_AT_ONCE = {"exec", "discard", "quit", "reset"}
 # What the proxy holds for a queued command besides its bytes.
@@ -74,7 +78,7 @@ def discard(client: RedisClient, frame: Frame, command: Command) -> bytes:
     return unwatch(client)
 
 
-def exec_(client: RedisClient, frame: Frame, command: Command) -> Outcome:
+def exec_(client: RedisClient, frame: Frame, command: Command, run: Executor = execute) -> Outcome:
     transaction = client.session.transaction
     if transaction is None:
         return wire.error("ERR EXEC without MULTI")
@@ -82,4 +86,4 @@ def exec_(client: RedisClient, frame: Frame, command: Command) -> Outcome:
     if transaction.failed:
         unwatch(client)
         return wire.error("EXECABORT Transaction discarded because of previous errors.")
-    return execute(client, transaction.queued)
+    return run(client, transaction.queued)

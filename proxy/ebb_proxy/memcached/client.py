@@ -47,6 +47,9 @@ class MemcachedClient(Connection):
         assert operation.command is not None
         self.owe(operation, operation.command.short_reply)
         self._store.send(operation)
+        if len(operation.keys) > 1 and self.front.fleet.router.runs_alone:
+            self.front.fleet.router.runs_alone = False
+            self.wait_for_replies()
         return True
 
     def on_reply(self, request: Request, reply: bytes) -> None:

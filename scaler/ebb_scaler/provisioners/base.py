@@ -1,5 +1,6 @@
 """What the scaler needs from any source of instances."""
 
+import ssl
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 
@@ -44,6 +45,8 @@ class Provisioner(ABC):
     """The service moves a cluster's slots itself, so `reshard` stands in for `start` and `stop`."""
     timeout_s: float = 120.0
     """How long one call may take, unless `pool.provision_timeout` says otherwise."""
+    server_tls: ssl.SSLContext | None = None
+    """For a provisioner that talks to servers itself. None trusts the system's authorities."""
 
     @abstractmethod
     async def open(self) -> list[Instance]:

@@ -1,8 +1,9 @@
-"""The user's own servers. Nothing here contacts them: the proxy connects, and reconnects."""
+"""The user's own servers. The proxy connects to them, and reconnects."""
 
 from pathlib import Path
 
-from ebb_scaler.provisioners.base import Instance, Provisioner, ProvisionError
+from ebb_scaler.cluster.detection import is_cluster
+from ebb_scaler.provisioners.base import Endpoint, Instance, Provisioner, ProvisionError
 from ebb_scaler.provisioners.urls import parse_urls
 from ebb_scaler.settings import PoolSettings
 
@@ -12,6 +13,12 @@ class StaticProvisioner(Provisioner):
 
     def __init__(self, pool: PoolSettings, state_dir: Path) -> None:
         self._endpoints = parse_urls(url.get_secret_value() for url in pool.addresses)
+        self._cluster = pool.cluster
+
+    async def cluster_seeds(self) -> list[Endpoint]:
+        if self._cluster == "auto":
+            self._cluster = await is_cluster(self._endpoints, self.server_tls)
+        return list(self._endpoints) if self._cluster else []
 
     async def open(self) -> list[Instance]:
         return [Instance(shard, str(each), each) for shard, each in enumerate(self._endpoints)]

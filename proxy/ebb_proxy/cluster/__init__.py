@@ -1,0 +1,1 @@
+"""Redis Cluster as the backend, behind the face of one server."""
