@@ -9,6 +9,7 @@ from ebb_policy.errors import UserError
 from ebbcache.commands.advise import advise
 from ebbcache.commands.check_config import check_config
 from ebbcache.commands.demo import demo
+from ebbcache.commands.dry_run import dry_run
 from ebbcache.commands.replay import replay
 from ebbcache.commands.scale import scale
 from ebbcache.commands.serve import serve
@@ -30,6 +31,7 @@ app.command("serve")(serve)
 app.command("status")(status)
 app.command("scale")(scale)
 app.command("check-config")(check_config)
+app.command("dry-run")(dry_run)
 app.command("replay")(replay)
 app.command("demo")(demo)
 app.command("simulate")(simulate)

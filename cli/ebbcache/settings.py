@@ -11,6 +11,7 @@ from ebb_proxy.coordination.settings import CoordinationSettings
 from ebb_proxy.listeners import is_local
 from ebb_proxy.settings import AuthSettings, Limits, ListenSettings, RecordSettings, TlsSettings
 from ebb_replay.settings import SimulatorSettings
+from ebb_scaler.provisioners.implied import implied_values
 from ebb_scaler.settings import PoolSettings, ScalerSettings
 from ebbcache.logs import LogSettings
 
@@ -35,6 +36,16 @@ class Settings(Section):
     log: LogSettings = LogSettings()
     record: RecordSettings = RecordSettings()
     simulator: SimulatorSettings = SimulatorSettings()
+
+    @model_validator(mode="after")
+    def _suit_provisioner(self) -> Self:
+        # Through __dict__, since the model is frozen.
+        for name, values in implied_values(self.pool).items():
+            section = getattr(self, name)
+            if name != "pool":
+                values = {k: v for k, v in values.items() if k not in section.model_fields_set}
+            self.__dict__[name] = section.model_copy(update=values)
+        return self
 
     @model_validator(mode="after")
     def _check_exposure(self) -> Self:

@@ -6,6 +6,8 @@ from typing import Annotated, Literal, Self
 from pydantic import AfterValidator, Field, SecretStr, model_validator
 
 from ebb_policy.units import HOUR_S, Bytes, Seconds, Section
+from ebb_scaler.provisioners.elasticache_settings import ElastiCacheSettings
+from ebb_scaler.provisioners.kubernetes_settings import KubernetesSettings
 from ebb_scaler.provisioners.urls import parse_url, parse_urls
 
 
@@ -48,9 +50,12 @@ class DockerSettings(Section):
 
 class PoolSettings(Section):
     provisioner: str = "local"
-    """Where instances come from: `local` processes, `docker` containers or `static` servers."""
+    """Where instances come from: `local`, `static`, `docker`, `kubernetes` or `elasticache`."""
     addresses: tuple[ServerUrl, ...] = ()
     """For `static`: the `redis://`, `rediss://` or `unix://` URL of each server."""
+    cluster: Literal["auto"] | bool = "auto"
+    """For `static`: whether the addresses are nodes of a Redis Cluster. With `auto` they are asked
+    at start-up, and taken for plain servers if none answers."""
     reshard: bool = False
     """For a `static` Redis Cluster: let ebbcache move slots among the nodes in `addresses`."""
     cluster: Literal["auto"] | bool = "auto"
@@ -69,6 +74,8 @@ class PoolSettings(Section):
     provision_timeout: Seconds | None = Field(default=None, gt=0)
     """How long starting or stopping an instance may take. Unset, the provisioner decides."""
     docker: DockerSettings = DockerSettings()
+    kubernetes: KubernetesSettings = KubernetesSettings()
+    elasticache: ElastiCacheSettings = ElastiCacheSettings()
 
     @model_validator(mode="after")
     def _check_range(self) -> Self:

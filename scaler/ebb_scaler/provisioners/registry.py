@@ -10,6 +10,8 @@ PROVISIONERS = {
     "local": "local:LocalProvisioner",
     "static": "static:StaticProvisioner",
     "docker": "docker:DockerProvisioner",
+    "kubernetes": "kubernetes:KubernetesProvisioner",
+    "elasticache": "elasticache:make_elasticache",
 }
 
 
