@@ -91,7 +91,7 @@ spec:
             - name: EBBCACHE_AUTH__PASSWORD
               valueFrom: {secretKeyRef: {name: ebbcache, key: password}}
           ports: [{name: redis, containerPort: 6380}, {name: http, containerPort: 9180}]
-          startupProbe: {httpGet: {path: /healthz, port: http}, periodSeconds: 2, failureThreshold: 60}
+          startupProbe: {httpGet: {path: /healthz, port: http}, periodSeconds: 5, failureThreshold: 130}
           livenessProbe: {httpGet: {path: /healthz, port: http}, timeoutSeconds: 5}
           readinessProbe: {httpGet: {path: /readyz, port: http}, periodSeconds: 2}
           resources:

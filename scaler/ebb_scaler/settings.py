@@ -53,14 +53,12 @@ class PoolSettings(Section):
     """Where instances come from: `local`, `static`, `docker`, `kubernetes` or `elasticache`."""
     addresses: tuple[ServerUrl, ...] = ()
     """For `static`: the `redis://`, `rediss://` or `unix://` URL of each server."""
-    cluster: Literal["auto"] | bool = "auto"
-    """For `static`: whether the addresses are nodes of a Redis Cluster. With `auto` they are asked
-    at start-up, and taken for plain servers if none answers."""
     reshard: bool = False
     """For a `static` Redis Cluster: let ebbcache move slots among the nodes in `addresses`."""
     cluster: Literal["auto"] | bool = "auto"
     """For `static`: whether the addresses are nodes of a Redis Cluster. With `auto` they are asked
-    at start-up, and taken for plain servers if none answers."""
+    at start-up, and taken for plain servers if none answers. For `kubernetes`, only `true`
+    makes a cluster."""
     instance_memory: Bytes = Field(default=555_000_000, ge=4_000_000)
     """The memory of one instance, which is what you pay for."""
     min_instances: int = Field(default=1, ge=1, le=256)
