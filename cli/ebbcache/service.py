@@ -122,7 +122,8 @@ class Service:
     async def _found_cluster(self, stack: AsyncExitStack) -> None:
         """A provisioner's nodes are made a cluster here, since the lease needs one to live in."""
         provisioner = make_provisioner(self.settings.pool, self._state.path)
-        if provisioner.owns_instances and not provisioner.reshards:
+        may_reshard = self.settings.pool.reshard and self.settings.scaler.mode == "auto"
+        if may_reshard or (provisioner.owns_instances and not provisioner.reshards):
             founder = Founder(provisioner, self.settings.pool, self._backend_tls)
             stack.push_async_callback(founder.close)
             await founder.open()

@@ -20,7 +20,7 @@ class _Connection(Connection):
         return {**super()._connection_arguments(), "ssl": self._tls}
 
 
-def connect(endpoint: Endpoint, tls: ssl.SSLContext | None, timeout_s: float = 30) -> Redis:
+def connect(endpoint: Endpoint, tls: ssl.SSLContext | None, timeout_s: float | None = 30) -> Redis:
     """Nothing is retried, since only the caller knows whether a command may run twice."""
     where: dict[str, object] = {"path": endpoint.path}
     if not endpoint.path:

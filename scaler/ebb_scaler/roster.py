@@ -99,7 +99,8 @@ class Roster:
 
     async def _in_time(self, what: str, call: Awaitable[T]) -> T:
         try:
-            return await asyncio.wait_for(call, self._timeout_s)
+            async with asyncio.timeout(self._timeout_s):
+                return await call
         except TimeoutError:
             raise ProvisionError(
                 f"{what} took over {self._timeout_s:g} s (pool.provision_timeout)"

@@ -104,7 +104,8 @@ class BasePool(ABC):
                 log.error("A resize failed, and will be retried: %s", error, exc_info=not expected)
                 self._attempt_over.set()
                 with contextlib.suppress(TimeoutError):
-                    await asyncio.wait_for(self._asked.wait(), wait_s)
+                    async with asyncio.timeout(wait_s):
+                        await self._asked.wait()
                 wait_s = min(2 * wait_s, LONGEST_RETRY_S)
                 self._asked.set()
         self.last_failure = ""

@@ -54,13 +54,17 @@ class Control:
         from ebb_scaler.control import connect
 
         if at not in self._clients:
-            self._clients[at] = connect(at, self._tls(), CALL_TIMEOUT_S)
+            # One timer for a pipeline costs far less than one for each reply.
+            self._clients[at] = connect(at, self._tls(), None)
             self._clients[at].response_callbacks.clear()
         try:
             async with self._clients[at].pipeline(transaction=False) as pipeline:
                 for command in commands:
                     pipeline.execute_command(*command)
-                replies: list[Any] = await pipeline.execute(raise_on_error=False)
+                async with asyncio.timeout(CALL_TIMEOUT_S):
+                    replies: list[Any] = await pipeline.execute(raise_on_error=False)
+        except TimeoutError:
+            raise BackendError(f"{at} does not answer") from None
         except (RedisError, OSError) as error:
             raise BackendError(f"{at} cannot be used: {error}") from None
         for index, reply in enumerate(replies):
@@ -80,7 +84,8 @@ class Control:
 
     async def view(self, at: Endpoint) -> View:
         try:
-            (text,) = await asyncio.wait_for(self.ask(at, [("CLUSTER", "NODES")]), VIEW_TIMEOUT_S)
+            async with asyncio.timeout(VIEW_TIMEOUT_S):
+                (text,) = await self.ask(at, [("CLUSTER", "NODES")])
             topology = parse_nodes(text, at)
         except TimeoutError:
             raise BackendError(f"{at} does not answer") from None

@@ -1,4 +1,4 @@
-"""Makes a provisioner's nodes a cluster, and makes it whole again when one comes back empty.
+"""Forms a cluster of a provisioner's nodes, and mends the faults that would keep slots down.
 
 The lease is a key in the cluster, so nobody holds it while slots are down, and this runs without
 it. That is safe: no slot is taken from a node that answers, no node is stopped, and two processes
@@ -13,7 +13,7 @@ from collections.abc import Callable, Sequence
 from ebb_policy.errors import UserError
 from ebb_policy.slots import SLOT_COUNT
 from ebb_scaler.cluster import membership
-from ebb_scaler.cluster.control import Control, await_gossip
+from ebb_scaler.cluster.control import Control
 from ebb_scaler.cluster.survey import Survey, agreed_survey, take_survey
 from ebb_scaler.data_path import BackendError
 from ebb_scaler.provisioners.base import Endpoint, Provisioner
@@ -43,16 +43,7 @@ async def make_whole(control: Control, endpoints: Sequence[Endpoint]) -> None:
     survey = await look()
     await membership.cover(control, survey, [v.me for v in survey.all_listed() if v.me.is_primary])
     await agreed_survey(look)
-
-    async def is_up() -> bool:
-        return all([await _is_up(control, at) for at in endpoints])
-
-    await await_gossip("the cluster to come up", is_up)
-
-
-async def _is_up(control: Control, at: Endpoint) -> bool:
-    (info,) = await control.ask(at, [("CLUSTER", "INFO")])
-    return b"cluster_state:ok" in info
+    await membership.await_serving(control, endpoints)
 
 
 class Founder:
@@ -67,7 +58,14 @@ class Founder:
         self._watching: asyncio.Task[None] | None = None
 
     async def open(self) -> None:
-        """Returns once every slot is served."""
+        """Over nodes of our own, returns once every slot is served."""
+        if self._provisioner.owns_instances:
+            await self._form()
+        else:
+            self._endpoints = [instance.endpoint for instance in await self._provisioner.open()]
+        self._watching = asyncio.create_task(self._watch())
+
+    async def _form(self) -> None:
         fault = "the nodes did not start"
         try:
             async with asyncio.timeout(self._timeout_s):
@@ -80,7 +78,6 @@ class Founder:
             raise UserError(
                 f"no cluster was formed in {self._timeout_s:g} s (pool.provision_timeout): {fault}"
             ) from None
-        self._watching = asyncio.create_task(self._watch())
 
     async def close(self) -> None:
         if self._watching is not None:
@@ -93,25 +90,31 @@ class Founder:
         reported = ""
         while True:
             await asyncio.sleep(WATCH_S)
-            fault = "" if await self._is_whole() else await self._mend()
+            fault = ""
+            if not await self._check() and self._provisioner.owns_instances:
+                fault = await self._mend()
             if fault and fault != reported:
                 log.warning("The cluster has slots down, and cannot be mended yet: %s", fault)
             reported = fault
 
-    async def _is_whole(self) -> bool:
+    async def _check(self) -> bool:
+        """Whether every slot has an owner that answers, and is known to."""
         try:
-            return len((await take_survey(self._control, self._endpoints)).owners) == SLOT_COUNT
+            survey = await take_survey(self._control, self._endpoints)
+            await membership.realign(self._control, survey)
+            return len(survey.owners) == SLOT_COUNT
         except (BackendError, UserError):
             return False
 
     async def _mend(self) -> str:
         """Returns what stood in the way, if anything did."""
         try:
-            found = await asyncio.wait_for(self._provisioner.open(), self._timeout_s)
+            async with asyncio.timeout(self._timeout_s):
+                found = await self._provisioner.open()
             if not found:
                 return "no node is running"
             self._endpoints = [instance.endpoint for instance in found]
-            if not await self._is_whole():
+            if not await self._check():
                 await make_whole(self._control, self._endpoints)
         except (BackendError, UserError, TimeoutError) as error:
             return str(error) or "the provisioner does not answer"

@@ -11,6 +11,7 @@ from ebb_scaler.cluster.control import Command, Control, Refused, View, await_go
 from ebb_scaler.cluster.survey import Survey
 from ebb_scaler.cluster.topology import Node
 from ebb_scaler.data_path import BackendError
+from ebb_scaler.provisioners.base import Endpoint
 from ebb_scaler.slot_plan import assign_slots
 
 log = logging.getLogger(__name__)
@@ -40,6 +41,16 @@ async def introduce(control: Control, survey: Survey, joining: Sequence[View]) -
         return all(everyone.keys() <= view.known_ids for view in views)
 
     await await_gossip("the nodes to meet. Can they reach each other's bus ports?", acquainted)
+
+
+async def await_serving(control: Control, endpoints: Sequence[Endpoint]) -> None:
+    """A node refuses keys for its first seconds in a cluster, even those that are moved to it."""
+
+    async def serving() -> bool:
+        infos = [(await control.ask(at, [("CLUSTER", "INFO")]))[0] for at in endpoints]
+        return all(b"cluster_state:ok" in info for info in infos)
+
+    await await_gossip("every node to report cluster_state:ok", serving)
 
 
 async def _make_fresh(control: Control, survey: Survey, view: View) -> View:
@@ -78,6 +89,27 @@ async def cover(control: Control, survey: Survey, primaries: Sequence[Node]) -> 
         slots = [slot for slot, n in enumerate(planned) if n == number and slot not in owners]
         if slots:
             await control.change(node.endpoint, [("CLUSTER", "ADDSLOTS", *slots)])
+
+
+async def realign(control: Control, survey: Survey) -> list[Endpoint]:
+    """Tell nodes who now owns the slots that they import. Returns those that had to be told.
+
+    A node ignores gossip about such a slot. If its source fails over, it takes the slot to be
+    down, and refuses every key.
+    """
+    owners, told = survey.owners, []
+    for node in survey.primaries:
+        seen = survey.members[node.id].topology.primaries
+        commands = [
+            ("CLUSTER", "SETSLOT", slot, "NODE", owners[slot])
+            for slot in node.importing
+            if owners.get(slot, node.id) != node.id
+            and not any(slot in span for n in seen if n.id == owners[slot] for span in n.ranges)
+        ]
+        if commands:
+            await control.change(node.endpoint, commands)
+            told.append(node.endpoint)
+    return told
 
 
 async def keep_as_primary(control: Control, survey: Survey, leaver: Node) -> None:

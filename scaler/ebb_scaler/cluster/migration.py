@@ -1,8 +1,9 @@
 """Moves slots between primaries by Redis's own migration, many slots to a round trip.
 
 The steps and their order are those of the cluster specification: IMPORTING on the target,
-MIGRATING on the source, MIGRATE until the source has no key left, then NODE on the target, the
-source and the rest. The marks on the nodes are the only record, so any process can go on.
+MIGRATING on the source, MIGRATE until the source has no key left, then NODE on the target and
+the source. The target tells the rest. The marks on the nodes are the only record, so any process
+can go on.
 """
 
 import asyncio
@@ -29,6 +30,8 @@ STEP_KEYS = 128
 STEP_BYTES = 256_000
 MIGRATE_TIMEOUT_MS = 5000
 LONGEST_REST_S = 0.05
+# Valkey holds a connection at each SETSLOT until the replicas have it, so several are used.
+LANES = 32
 
 
 @dataclass(frozen=True)
@@ -115,10 +118,7 @@ class Migration:
         await self._move_keys(source, target, slots, key_bytes)
         await self._mark(target, slots, "NODE", target)
         handover = [("CLUSTER", "SETSLOT", slot, "NODE", target.id) for slot in slots]
-        await self._set_slots(source, handover)
-        for node in self._survey.primaries:
-            if node.id not in (source.id, target.id):
-                await self._set_slots(node, handover)
+        await self._set_slots(source, handover, LANES if self._survey.replicas_of(source) else 1)
 
     async def _move_keys(
         self, source: Node, target: Node, slots: Sequence[int], key_bytes: float
@@ -171,13 +171,23 @@ class Migration:
 
     async def _mark(self, node: Node, slots: Sequence[int], state: str, other: Node) -> None:
         commands = [("CLUSTER", "SETSLOT", slot, state, other.id) for slot in slots]
-        await self._control.change(node.endpoint, commands)
+        lanes = LANES if self._survey.replicas_of(node) else 1
+        await self._in_lanes(node, commands, lanes)
 
-    async def _set_slots(self, node: Node, commands: Sequence[Command]) -> None:
-        """A primary that has lost its last slot may already be a replica, with nothing to set."""
-        for reply in await self._control.change(node.endpoint, commands, strict=False):
-            if isinstance(reply, Refused) and "SETSLOT only with" not in str(reply):
-                raise reply
+    async def _set_slots(self, node: Node, commands: Sequence[Command], lanes: int = 1) -> None:
+        try:
+            await self._in_lanes(node, commands, lanes)
+        except Refused as error:
+            # A primary that has lost its last slot may already be a replica, with nothing to set.
+            if "SETSLOT only with" not in str(error):
+                raise
+
+    async def _in_lanes(self, node: Node, commands: Sequence[Command], lanes: int) -> None:
+        shares = [commands[lane::lanes] for lane in range(min(lanes, len(commands)))]
+        calls = [self._control.change(node.endpoint, share) for share in shares]
+        for outcome in await asyncio.gather(*calls, return_exceptions=True):
+            if isinstance(outcome, BaseException):
+                raise outcome
 
 
 def _steps(counts: dict[int, int], step_keys: int) -> list[dict[int, int]]:

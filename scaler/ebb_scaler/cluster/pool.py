@@ -168,7 +168,8 @@ class ClusterPool(BasePool):
     async def _watch(self) -> None:
         while True:
             with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(self._changed.wait(), WATCH_S)
+                async with asyncio.timeout(WATCH_S):
+                    await self._changed.wait()
             self._changed.clear()
             # Replicas come and go unannounced.
             self._count()

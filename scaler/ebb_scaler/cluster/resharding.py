@@ -34,6 +34,8 @@ class Resharder:
         """Have a whole, quiet cluster. Returns the IDs of the primaries that should hold slots."""
         survey = await self._survey()
         _require_whole(survey)
+        realigned = await membership.realign(self._control, survey)
+        await membership.await_serving(self._control, realigned)
         if await Migration(self._control, survey, self._host).finish_open_slots():
             log.info("Finished the slots that were half moved")
         await self._release_drained()
@@ -58,6 +60,7 @@ class Resharder:
             if old != new:
                 moves[old, new].append(slot)
 
+        await membership.await_serving(self._control, [nodes[key].endpoint for key in ids])
         migration = Migration(self._control, survey, self._host)
         leaving = {old for old, _ in moves if old >= len(ids)}
         for old in leaving:
