@@ -180,7 +180,8 @@ class ClusterPool(BasePool):
         await self._refresh()
         count = len(target)
         changing = count != len(self.instances)
-        if changing:
+        # A service finishes by itself what it was asked.
+        if changing and self._resharder is not None:
             await self._state.save("reshard", count)
         try:
             if self._resharder is None:
