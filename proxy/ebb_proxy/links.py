@@ -117,7 +117,9 @@ class Links:
 
     async def drain(self) -> None:
         """Wait until all that was sent so far has been answered, or is blocked on the server."""
-        barriers = [link.ask([b"PING"]) for link in self._all if link.busy and not link.patient]
+        # A subscriber's link is busy only with its handshake, and its replies match no requests.
+        asking = [link for link in self._all if link.busy and link.on_push is None]
+        barriers = [link.ask([b"PING"]) for link in asking if not link.patient]
         for barrier in barriers:
             await barrier
         deadline_s = time.monotonic() + self._options.timeout_s

@@ -6,7 +6,7 @@ from typing import Any, Protocol
 
 from ebb_proxy.clients import Clients
 from ebb_proxy.cluster.fleet import ClusterFleet
-from ebb_proxy.cluster.handlers import handlers_for, refuse_sharded_pubsub
+from ebb_proxy.cluster.handlers import adapt_commands, handlers_for
 from ebb_proxy.commands.command import Command
 from ebb_proxy.commands.discovery import Vocabulary
 from ebb_proxy.fleet import Fleet
@@ -56,7 +56,7 @@ class RedisFront:
         self.handlers = HANDLERS
         if isinstance(fleet, ClusterFleet):
             self.handlers = handlers_for(fleet)
-            refuse_sharded_pubsub(self.commands)
+            adapt_commands(self.commands)
         # Until a backend has told us better.
         self.identity = {b"server": b"redis", b"version": b"7.0.0"}
         self.modules: list[dict[bytes, Any]] = []
@@ -84,7 +84,7 @@ class RedisFront:
             if not isinstance(commands, BackendError):
                 self.vocabulary.learn(commands, self.fleet.router.sharded)
                 if self.fleet.is_cluster:
-                    refuse_sharded_pubsub(self.commands)
+                    adapt_commands(self.commands)
             return True
         return False
 

@@ -40,6 +40,10 @@ class Router:
             if not command.merge and self.crosses_slots(frame, keys):
                 request.sink.on_reply(request, wire.CROSS_SLOT)
                 return
+            if command.merge and self.by_slot:
+                # A node would complain of the slots first.
+                request.sink.on_reply(request, wire.wrong_arity(command.name.decode()))
+                return
             self.runs_alone = self.by_slot
         backend = self.backend_by_slot[frame.slot(keys[0]) if keys else 0]
         backend.submit(request)

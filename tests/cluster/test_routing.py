@@ -165,6 +165,13 @@ def test_what_cannot_be_split_waits_for_the_slot(proxy, move, lines, replies):
     assert wire.pipeline(*move.lines("MGET @a @b")) == [array(bulk("3"), bulk("1"))]
 
 
+def test_msetex_follows_a_slot_though_valkey_does_not_redirect_it(proxy, move):
+    move.begin()
+    move.finish()
+    replies = proxy.wire().pipeline(*move.lines("MSETEX 2 @a 1 @b 2", "MGET @a @b"))
+    assert replies == [b":1\r\n", array(bulk("1"), bulk("2"))]
+
+
 def test_asking_reaches_past_a_script_load_and_through_a_transaction(proxy, move):
     client = proxy.client()
     sha = client.script_load(f"return redis.call('INCR', KEYS[1]) -- {move.tag}")

@@ -19,6 +19,7 @@ _SHARDED_PUBSUB = (b"spublish", b"ssubscribe", b"sunsubscribe")
 def handlers_for(fleet: ClusterFleet) -> dict[str, Handler]:
     return HANDLERS | {
         "exec": partial(exec_, run=partial(transactions.execute, fleet)),
+        "name_keys": partial(transactions.name_keys, fleet),
         "watch": partial(watch.watch, fleet),
         "blocking": partial(usual_blocking, block=partial(blocking.block, fleet)),
         "subscription": partial(subscription, kind=ClusterSubscriber),
@@ -27,6 +28,11 @@ def handlers_for(fleet: ClusterFleet) -> dict[str, Handler]:
     }
 
 
-def refuse_sharded_pubsub(commands: dict[bytes, Command]) -> None:
+def adapt_commands(commands: dict[bytes, Command]) -> None:
+    # Valkey 9.1 runs MSETEX on any node, and would leave its values where no read finds them.
+    if (row := commands.get(b"msetex")) is not None:
+        commands[row.name] = Command(
+            row.name, row.arity, row.group, row.key_specs, row.effect, "", "name_keys", row.grows
+        )
     for name in commands.keys() & _SHARDED_PUBSUB:
         commands[name] = Command(name, commands[name].arity, "refused", handler="refuse")

@@ -6,6 +6,7 @@ from ebb_proxy.backend import Backend
 from ebb_proxy.handlers.pubsub import Feed, Subscriber
 from ebb_proxy.resp.frame import Frame
 
+FIRST_REJOIN_S = 0.002
 REJOIN_S = 0.05
 
 
@@ -43,7 +44,7 @@ class ClusterSubscriber(Subscriber):
             if self._running:
                 # It would wait for ever for its confirmation.
                 self._client.close()
-            asyncio.get_running_loop().call_later(REJOIN_S, self._rejoin, feed.backend)
+            asyncio.get_running_loop().call_later(FIRST_REJOIN_S, self._rejoin, feed.backend)
 
     def _rejoin(self, backend: Backend) -> None:
         if self.main is not None or self not in self._client.front.subscribers.active:

@@ -1,9 +1,9 @@
 """Follows MOVED, ASK and TRYAGAIN. Each says that the request has not run, so it is safe to resend.
 
-Order per key holds by three rules. A node that refuses a key refuses it to later requests too,
-and redirected requests for one key go on one at a time. A slot changes owner in our map only once
-those have ended. A request with several keys, which can be refused while a later one is served,
-has nothing of its client's behind it (`Router.runs_alone`).
+Order per key holds by three rules. A node that refuses a key refuses it to later requests too
+(unless the move is undone), and redirected requests for one key go on one at a time. A slot changes
+owner in our map only once those have ended. A request with several keys, which can be refused while
+a later one is served, has nothing of its client's behind it (`Router.runs_alone`).
 """
 
 import asyncio

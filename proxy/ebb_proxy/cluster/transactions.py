@@ -71,9 +71,13 @@ class _Share(FutureSink):
         backend = watched[0].backend if watched else self.route.backend
         asking = any(each.asking for each in watched) if watched else self.route.asking
         frames = [ASKING, _MULTI] if asking else [_MULTI]
-        if watched:
-            # Named so that the node refuses the whole if it no longer serves one of them.
-            frames.append(encode([b"EXISTS", *(each.key for each in watched)]))
+        unseen = [each.key for each in watched]
+        for frame, command in self._parts:
+            if command.handler == "name_keys":
+                unseen += map(frame.argument, command.key_indexes(frame))
+        if unseen:
+            # Named so that the node refuses the whole if it does not serve one of them.
+            frames.append(encode([b"EXISTS", *unseen]))
         frames += [frame for frame, _ in self._parts]
         keys = [key for f, command in self._parts for key in keys_of(f, command.key_indexes(f), 0)]
         bundle = Bundle(self._client, [*frames, _EXEC], keys, self)
@@ -128,6 +132,14 @@ async def execute(fleet: ClusterFleet, client: RedisClient, queued: Queued) -> b
             await _commit(fleet, client, steps, None)
             replies += _merged(steps)
     return wire.array(replies)
+
+
+async def name_keys(
+    fleet: ClusterFleet, client: RedisClient, frame: Frame, command: Command
+) -> bytes:
+    """Runs a command whose keys the node does not check, beside one whose keys it does."""
+    steps = await _steps(client, [(frame, command)])
+    return await _commit(fleet, client, steps, None) or _merged(steps)[0]
 
 
 def _spans_keyspace(queued: tuple[Frame, Command]) -> bool:

@@ -20,6 +20,7 @@ from ebb_proxy.resp.replies import is_error
 
 TIMED_OUT = (b"*-1\r\n", b"$-1\r\n", b"_\r\n")
 _UNBLOCK_RETRY_S = 0.005
+_LONGEST_TIMEOUT_S = 1e12
 
 
 class Waiter:
@@ -130,10 +131,11 @@ async def pin_stream_ends(
 
 
 def with_time_left(frame: Frame, command: Command, waited_s: float) -> Frame:
+    """A cluster redirects before it reads the time-out, so a bad one must stay bad."""
     arguments = frame.arguments()
     if command.name.startswith(b"xread"):
         index = stream_options(frame)[b"block"]
-        if timeout_ms := int(arguments[index]):
+        if (timeout_ms := frame.integer(index, 0)) > 0:
             arguments[index] = b"%d" % max(timeout_ms - 1000 * waited_s, 1)
     elif command.group != "learned":
         index = 1 if command.name.endswith(b"mpop") else -1
@@ -141,6 +143,6 @@ def with_time_left(frame: Frame, command: Command, waited_s: float) -> Frame:
             timeout_s = float(arguments[index])
         except ValueError:  # a spelling that only C reads, such as hexadecimal
             return frame
-        if timeout_s:
+        if 0 < timeout_s < _LONGEST_TIMEOUT_S and b"_" not in arguments[index]:
             arguments[index] = b"%.3f" % max(timeout_s - waited_s, 0.002)
     return encode(arguments)

@@ -38,7 +38,7 @@ ANSWERED_HERE: dict[str, Handler] = {
     "cluster": server.cluster,
     "wait": server.wait,
 }
-_FORWARDED = {"", "blocking", "eval", "sort", "memory", "ask_for_keys"}
+_FORWARDED = {"", "blocking", "eval", "sort", "memory", "ask_for_keys", "name_keys"}
 
 
 def can_be_a_step(frame: Frame, command: Command) -> bool:
