@@ -12,6 +12,7 @@ APPEND_SCRIPT = (
     "local old = redis.call('GET', KEYS[1]); redis.call('APPEND', KEYS[1], ARGV[1]); return old"
 )
 _FAR_FUTURE_MS = 4 * 10**12
+_EXPIRY_STEP_MS = 100_000
 _MOST_DOUBT = 4
 
 
@@ -107,7 +108,9 @@ class Operation:
 
 
 class Model:
-    def __init__(self, random, prefix, keys_per_type, script_sha):
+    def __init__(self, random, prefix, keys_per_type, script_sha, expiry_drifts=False):
+        """MIGRATE sends the time left, so a key that it moves expires a little later."""
+        self._precision_ms = _EXPIRY_STEP_MS if expiry_drifts else 1
         self.keys = [f"{kind}:{prefix}{n}" for kind in TYPES for n in range(keys_per_type)]
         self._strings = self.keys[-keys_per_type:]
         self._states = {key: {None} for key in self.keys}
@@ -126,14 +129,14 @@ class Model:
         if len(self._states[key]) > _MOST_DOUBT:
             return self.read(key)
         self._number = n = self._number + 1
-        kind, at_ms = key.partition(":")[0], _FAR_FUTURE_MS + n
+        kind, at_ms = key.partition(":")[0], _FAR_FUTURE_MS + n * _EXPIRY_STEP_MS
         line, reply, *_ = TYPES[kind]
         grow = Operation(line.format(k=key, n=n), {key: add(n, lambda old: reply(old, n))})
         choices = [grow, grow, grow, self.read(key), self.read(key), self._split(n)]
         choices += [
             Operation(f"DEL {key}", {key: delete}),
             Operation(f"PEXPIREAT {key} {at_ms}", {key: expire(at_ms)}),
-            Operation(f"PEXPIRETIME {key}", {key: expiry}),
+            Operation(f"PEXPIRETIME {key}", {key: expiry}, self._rounded),
         ]
         if kind == "list":
             choices.append(Operation(f"LPOP {key}", {key: pop}, lambda r: (int(r),) if r else ()))
@@ -146,6 +149,9 @@ class Model:
                 Operation(script, {key: add(n, lambda old: old)}, _in_string),
             ]
         return self._random.choice(choices)
+
+    def _rounded(self, at_ms):
+        return at_ms if at_ms < 0 else round(at_ms / self._precision_ms) * self._precision_ms
 
     def _split(self, n):
         name = self._random.choice(["MGET", "MGET", "MSET", "EXISTS", "UNLINK"])

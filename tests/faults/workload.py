@@ -174,7 +174,7 @@ class Workload:
     def _own_keys(self, db):
         """The only writer of its keys, over two connections that share no link to an instance."""
         draw = random.Random(f"{self._seed} {db}")
-        model = Model(draw, "" if self._databases else f"{db}-", 60, _SHA)
+        model = Model(draw, "" if self._databases else f"{db}-", 60, _SHA, not self._databases)
         clients = [self._client(db, protocol) for protocol in (2, 3)]
         while not self._stopping.is_set():
             # Few keys, so that a pipeline meets its own writes.
