@@ -6,7 +6,7 @@ import logging
 from ebb_policy.slots import key_slot
 from ebb_policy.virtual_cache import VirtualCache
 from ebb_scaler.clock import Clock, WallClock
-from ebb_scaler.data_path import SHARED_KEYS, BackendError, DataPath, Shard, scan_keys
+from ebb_scaler.data_path import SHARED_KEYS, BackendError, DataPath, Shard, is_blocked, scan_keys
 from ebb_scaler.gauge import KEY_OVERHEAD_BYTES
 
 log = logging.getLogger(__name__)
@@ -14,6 +14,7 @@ log = logging.getLogger(__name__)
 RETRY_S = 2.0
 # A string this short that expires may be a lock. An integer may be a counter.
 MAX_LOCK_BYTES = 64
+MAX_COUNTER_BYTES = 20
 
 
 async def adopt_keys(shard: Shard, path: DataPath, cache: VirtualCache, clock: Clock) -> None:
@@ -28,6 +29,8 @@ async def adopt_keys(shard: Shard, path: DataPath, cache: VirtualCache, clock: C
                 answers = await shard.call_many([(*q, n) for n in names for q in questions], db)
                 for index, name in enumerate(names):
                     encoding, usage_bytes, ttl_ms = answers[3 * index : 3 * index + 3]
+                    if is_blocked(usage_bytes):
+                        encoding, usage_bytes = await _guess(shard, db, name)
                     if not isinstance(usage_bytes, int) or not isinstance(ttl_ms, int):
                         continue
                     size_bytes = max(0, usage_bytes - len(name) - KEY_OVERHEAD_BYTES)
@@ -41,3 +44,14 @@ async def adopt_keys(shard: Shard, path: DataPath, cache: VirtualCache, clock: C
                 log.warning("Could not adopt the keys of %s: %s", shard.instance.name, error)
                 return
             await asyncio.sleep(RETRY_S)
+
+
+async def _guess(shard: Shard, db: int, name: bytes) -> tuple[bytes, int | None]:
+    """A key's encoding and usage where OBJECT and MEMORY are refused, as by a serverless cache."""
+    kind, length = await shard.call_many([(b"TYPE", name), (b"STRLEN", name)], db)
+    if kind in (b"none", "none"):
+        return b"", None
+    fixed_bytes = len(name) + KEY_OVERHEAD_BYTES
+    if not isinstance(length, int):
+        return b"", fixed_bytes
+    return b"raw" if length > MAX_COUNTER_BYTES else b"int", fixed_bytes + length

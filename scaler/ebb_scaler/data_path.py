@@ -99,6 +99,11 @@ class DataPath(Protocol):
         """Move every key that nobody has asked for since `reassign`. Safe to try again."""
 
 
+def is_blocked(reply: object) -> bool:
+    """Whether a server never takes this command, rather than failing it just now."""
+    return isinstance(reply, BackendError) and "unknown command" in str(reply)
+
+
 def parse_info(text: bytes) -> dict[str, str]:
     lines = text.decode(errors="replace").splitlines()
     return {name: value for name, colon, value in (line.partition(":") for line in lines) if colon}
@@ -106,8 +111,13 @@ def parse_info(text: bytes) -> dict[str, str]:
 
 async def scan_keys(shard: Shard, pattern: bytes = b"*") -> AsyncIterator[tuple[int, list[bytes]]]:
     """Every key of an instance, as a database number and a page of its keys."""
-    keyspace = parse_info(await shard.call(b"INFO", b"keyspace"))
-    for db in [int(name[2:]) for name in keyspace if name.startswith("db")]:
+    [listing] = await shard.call_many([(b"INFO", b"keyspace")])
+    if isinstance(listing, Exception) and not is_blocked(listing):
+        raise listing
+    dbs = [0]  # all that a serverless cache has, which may not list them
+    if isinstance(listing, bytes) and b"# Keyspace" in listing:
+        dbs = [int(name[2:]) for name in parse_info(listing) if name.startswith("db")]
+    for db in dbs:
         cursor = b"0"
         while True:
             cursor, names = await shard.call(

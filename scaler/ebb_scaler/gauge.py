@@ -5,7 +5,7 @@ from collections.abc import Container
 from dataclasses import dataclass
 
 from ebb_policy.virtual_cache import VirtualCache
-from ebb_scaler.data_path import Shard, parse_info
+from ebb_scaler.data_path import Shard, is_blocked, parse_info
 from ebb_scaler.headroom import SERVER_OVERHEAD_BYTES
 
 # What a server spends on a string besides its key and value, before allocator rounding.
@@ -43,9 +43,13 @@ class Gauge:
     async def read(self, shard: Shard) -> Reading:
         sections = await shard.call_many([(b"INFO", b"memory"), (b"INFO", b"stats")])
         for section in sections:
-            if isinstance(section, Exception):
+            if isinstance(section, Exception) and not is_blocked(section):
                 raise section
-        info = parse_info(b"".join(sections))
+        info = parse_info(b"".join(each for each in sections if isinstance(each, bytes)))
+        if "used_memory" not in info:
+            # A serverless cache may not say, and then the policy's own count has to do.
+            counted_bytes = self._cache.shard_bytes(shard.instance.shard)
+            info["used_memory"] = str(int(counted_bytes) + SERVER_OVERHEAD_BYTES)
         reading = self.readings[shard.instance.shard] = Reading(
             used_bytes=int(info["used_memory"]) - int(info.get("mem_not_counted_for_evict", 0)),
             max_bytes=int(info.get("maxmemory", 0)),

@@ -41,7 +41,8 @@ class Roster:
     def add(self, instance: Instance) -> None:
         self._settle_bill()
         self.instances[instance.shard] = instance
-        self.started_at_s.setdefault(instance.shard, self._clock.now_s())
+        started_at_s = self._clock.now_s() - self.provisioner.age_s(instance)
+        self.started_at_s.setdefault(instance.shard, started_at_s)
 
     async def launch(self, shards: Sequence[int]) -> None:
         """Have each of these running."""

@@ -7,7 +7,17 @@ from tests.provisioners.fake_aws import BLOCKED, renamed_away
 from tests.servers import free_port, need, wait_until
 
 VALUES = {f"key{number}": b"%d" % number for number in range(300)}
-SERVERLESS = [*BLOCKED, "KEYS", "OBJECT", "MEMORY", "CLIENT", "FUNCTION", "FCALL", "PSUBSCRIBE"]
+SERVERLESS = [
+    *BLOCKED,
+    "INFO",
+    "KEYS",
+    "OBJECT",
+    "MEMORY",
+    "CLIENT",
+    "FUNCTION",
+    "FCALL",
+    "PSUBSCRIBE",
+]
 
 
 def test_a_statefulset_is_formed_into_a_cluster_and_resharded(kubernetes, start_proxy):
@@ -64,6 +74,8 @@ def test_a_serverless_cache_loses_keys_not_worth_their_rent(
     direct = server.wire()
     direct.call("CLUSTER", "ADDSLOTSRANGE", 0, 16383)
     wait_until(lambda: b"state:ok" in direct.call("CLUSTER", "INFO"))
+    direct.call("SET", "earlier", "x" * 10_000)
+    direct.call("SET", "counter", 7)
     aws.mode = "serverless"
     aws.answers["DescribeServerlessCaches"] = lambda call: (
         "<ServerlessCaches><member><ARN>serverlesscache:shop</ARN><Status>available</Status>"
@@ -86,6 +98,6 @@ def test_a_serverless_cache_loses_keys_not_worth_their_rent(
     assert client.blpop("list", 1) == (b"list", b"a")
     assert wire.call("KEYS", "*").startswith(b"-ERR")
     assert wire.call("EBB", "CLOCK", 7 * 86400) == b"+OK\r\n"
-    wait_until(lambda: list(client.scan_iter()) == [b"list"])
+    wait_until(lambda: set(client.scan_iter()) == {b"list", b"counter"})
     assert proxy.status()["proxy"]["faults"] == 0
     proxy.stop()

@@ -72,6 +72,10 @@ class Provisioner(ABC):
     async def discard(self, shard: int) -> None:  # noqa: B027
         """End whatever a `start` that failed or was cancelled may have left running."""
 
+    def age_s(self, instance: Instance) -> float:
+        """How long an instance has been billed for, where that began before we met it."""
+        return 0.0
+
     def is_gone(self, instance: Instance) -> bool:
         """Whether an instance is known to have ended, so that waiting for it is pointless."""
         return False

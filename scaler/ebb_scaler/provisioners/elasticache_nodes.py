@@ -9,6 +9,7 @@ import asyncio
 import logging
 import re
 import secrets
+import time
 from pathlib import Path
 
 from ebb_scaler.provisioners.base import Instance, Provisioner, ProvisionError
@@ -50,6 +51,7 @@ class NodeGroups(Provisioner):
         self._unused: dict[int, str] = {}
         self._reapers: dict[str, asyncio.Task[None]] = {}
         self._created: set[str] = set()
+        self._created_unix_s: dict[int, float] = {}
         self._changing = asyncio.Lock()
 
     async def open(self) -> list[Instance]:
@@ -92,6 +94,10 @@ class NodeGroups(Provisioner):
     async def discard(self, shard: int) -> None:
         if name := self._unused.get(shard):
             self._abandon(name)
+
+    def age_s(self, instance: Instance) -> float:
+        now_s = time.time()
+        return max(0.0, now_s - self._created_unix_s.get(instance.shard, now_s))
 
     async def close(self) -> None:
         """The groups run on, so that their keys outlive a restart of ebbcache."""
@@ -169,6 +175,8 @@ class NodeGroups(Provisioner):
             ) from None
         if group.get("CacheNodeType") != self._settings.node_type:
             log.warning("%s is no %s, but is priced as one", name, self._settings.node_type)
+        if created := group.get("ReplicationGroupCreateTime"):
+            self._created_unix_s[shard] = created.timestamp()
         endpoint = self._api.endpoint(address, group.get("TransitEncryptionEnabled", False))
         # Without the random part, as the slot map knows a replacement by the same name.
         return Instance(shard, f"{self._api.name}-{shard}", endpoint)
