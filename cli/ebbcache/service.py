@@ -13,6 +13,7 @@ from ebb_policy.batch import AccessBatch
 from ebb_policy.errors import UserError
 from ebb_proxy import tls
 from ebb_proxy.clients import Clients
+from ebb_proxy.cluster.fleet import ClusterFleet
 from ebb_proxy.coordination.shared import Shared
 from ebb_proxy.links import LinkOptions
 from ebb_proxy.listeners import bound_address, listen, stop_listening
@@ -88,7 +89,7 @@ class Service:
         link_options = LinkOptions(settings.limits, tls.backend_context(settings.tls))
         self.fleet = make_fleet(self.recorder, link_options, _can_be_sharded(settings), seeds)
         self.steering: Steering
-        if seeds:
+        if isinstance(self.fleet, ClusterFleet):
             self.steering = Shared(
                 self.fleet,
                 None if role is Role.PROXY else self._make_scaler,

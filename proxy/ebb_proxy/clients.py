@@ -47,7 +47,8 @@ class Clients:
             connection.leave()
         try:
             if self._connected:
-                await asyncio.wait_for(self._none_left.wait(), timeout_s)
+                async with asyncio.timeout(timeout_s):
+                    await self._none_left.wait()
         except TimeoutError:
             for connection in self:
                 connection.abort()

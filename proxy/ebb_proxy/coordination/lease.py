@@ -48,7 +48,8 @@ class Lease:
         """Returns once the lease is lost. A lapse is final, as another may have acted in it."""
         while self.held():
             with contextlib.suppress(BackendError, TimeoutError):
-                await asyncio.wait_for(self._renew(), self._until_s - time.monotonic())
+                async with asyncio.timeout(self._until_s - time.monotonic()):
+                    await self._renew()
             if self.held():
                 await asyncio.sleep(self.interval_s)
 

@@ -8,20 +8,19 @@ from typing import Any
 
 from ebb_policy.slots import key_slot
 from ebb_proxy.backend import Backend
-from ebb_proxy.fleet import Fleet
+from ebb_proxy.cluster.fleet import ClusterFleet
 from ebb_proxy.link import Link
 from ebb_proxy.resp.decode import decode, pairs
 from ebb_scaler.data_path import SHARED_KEYS, BackendError
 
 SLOT = key_slot(SHARED_KEYS["inbox"])
-MAX_REDIRECTS = 4
 ENTRIES_PER_READ = b"16"
 BLOCK_S = 1
 RETRY_S = 0.05
 
 
 class Meeting:
-    def __init__(self, fleet: Fleet) -> None:
+    def __init__(self, fleet: ClusterFleet) -> None:
         self._fleet = fleet
 
     @property
@@ -30,15 +29,7 @@ class Meeting:
 
     async def call(self, *command: bytes) -> Any:
         """Each command has one key, so that it works while the slot moves. Raises BackendError."""
-        reply = decode(await self.host.ask(command))
-        for _ in range(MAX_REDIRECTS):
-            if not isinstance(reply, BackendError) or not str(reply).startswith(("MOVED", "ASK")):
-                break
-            address = str(reply).split()[-1]
-            for backend in self._fleet.backends:
-                if backend.instance.name.replace("[", "").replace("]", "") == address:
-                    backend.ask([b"ASKING"])
-                    reply = decode(await backend.ask(command))
+        reply = decode(await self._fleet.ask_owner(SHARED_KEYS["inbox"], command))
         if isinstance(reply, BackendError):
             raise reply
         return reply
@@ -60,7 +51,8 @@ class Reader:
             self._link = self._meeting.host.links.open_apart()
         try:
             waiting = self._link.ask([b"XREAD", b"BLOCK", b"%d" % (1000 * BLOCK_S), *what])
-            reply = decode(await asyncio.wait_for(waiting, 3 * BLOCK_S))
+            async with asyncio.timeout(3 * BLOCK_S):
+                reply = decode(await waiting)
         except TimeoutError:
             reply = BackendError()
         if isinstance(reply, BackendError):

@@ -54,7 +54,8 @@ class Outbox:
         self._questions.append([number, *question])
         self._urgent.set()
         try:
-            reply = await asyncio.wait_for(answer, timeout_s)
+            async with asyncio.timeout(timeout_s):
+                reply = await answer
         except TimeoutError:
             raise UserError(NO_SCALER) from None
         finally:

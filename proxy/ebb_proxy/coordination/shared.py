@@ -13,11 +13,11 @@ from ebb_policy import packing
 from ebb_policy.batch import AccessBatch
 from ebb_policy.errors import UserError
 from ebb_proxy.backend import Backend
+from ebb_proxy.cluster.fleet import ClusterFleet
 from ebb_proxy.coordination.lease import Lease
 from ebb_proxy.coordination.meeting import Meeting
 from ebb_proxy.coordination.outbox import Outbox
 from ebb_proxy.coordination.term import Term
-from ebb_proxy.fleet import Fleet
 from ebb_proxy.steering import Steering
 from ebb_scaler.data_path import BackendError
 from ebb_scaler.scaler import Scaler
@@ -34,7 +34,7 @@ ASK_AGAIN_S = 1.0
 class Shared(Steering):
     def __init__(
         self,
-        fleet: Fleet,
+        fleet: ClusterFleet,
         make_scaler: Callable[[], Scaler] | None,
         origin_unix_s: float,
         lease_s: float,
@@ -52,6 +52,7 @@ class Shared(Steering):
         self._asking: dict[Backend, asyncio.Task[None]] = {}
         self._tasks: list[asyncio.Task[None]] = []
         self._settled = asyncio.Event()
+        self._closing = False
 
     @property
     def scaler(self) -> Scaler | None:
@@ -67,6 +68,7 @@ class Shared(Steering):
             await self._settled.wait()
 
     async def close(self) -> None:
+        self._closing = True
         await self._outbox.publish()
         tasks = [*self._tasks, *self._asking.values()]
         for task in tasks:
@@ -136,7 +138,8 @@ class Shared(Steering):
     # Being the scaler
 
     async def _stand_for_office(self, make_scaler: Callable[[], Scaler]) -> None:
-        while True:
+        # A task group that fails while it is cancelled raises the failure, not the cancellation.
+        while not self._closing:
             if await self._lease.acquire(eager=not self._settled.is_set()):
                 try:
                     await self._serve_term(make_scaler())

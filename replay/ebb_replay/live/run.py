@@ -13,7 +13,7 @@ from ebb_policy.batch import Op
 from ebb_policy.settings import Prices
 from ebb_policy.units import GB, HOUR_S, format_bytes
 from ebb_replay.chunk import Chunk
-from ebb_replay.live.cache_aside import CacheAside
+from ebb_replay.live.cache_aside import CacheAside, Connection
 from ebb_replay.live.connection import MAX_VALUE_BYTES, Endpoint, RedisConnection, ReplayError
 from ebb_replay.live.memcached import MemcachedConnection
 from ebb_replay.live.servers import Reading, Server, identify
@@ -98,7 +98,9 @@ def replay(
     endpoint: Endpoint,
     options: Options,
     on_progress: Callable[[Progress], None] = lambda progress: None,
+    through: Connection | None = None,
 ) -> Outcome:
+    """With `through`, the keys go there, and `endpoint` only keeps the clock and the bill."""
     trace = Scaled(trace, options.size_scale)
     total_requests, start_s, span_s = _survey(trace)
     with ExitStack() as connections:
@@ -111,7 +113,7 @@ def replay(
             tls = endpoint.tls and not to.path
             to = replace(to, tls=tls, username=endpoint.username, password=endpoint.password)
             connection = connections.enter_context(closing(MemcachedConnection(to)))
-        client = CacheAside(connection, ttl_stretch=1 / min(options.speed or 1, 1))
+        client = CacheAside(through or connection, ttl_stretch=1 / min(options.speed or 1, 1))
         began_s = time.monotonic()
         reading = server.read(0)
         pool = [_sample(0, reading, client)]
