@@ -1,0 +1,150 @@
+"""Two proxies, an active scaler and a standby, over one real cluster."""
+
+import signal
+import subprocess
+import sys
+
+import pytest
+from tests.cluster.test_routing_under_load import DIFFERENT, DIFFERENT_IN_A_MOVE
+
+from ebb_policy.batch import AccessBatch, Op
+from ebb_policy.packing import Unpacker, pack
+from tests.cluster.rig import Cluster
+from tests.differential.compare import Comparison
+from tests.differential.generator import Generator
+from tests.faults.workload import Workload
+from tests.servers import wait_until
+
+T0 = 1_700_000_000
+
+
+@pytest.fixture
+def deploy(tmp_path, start_proxy):
+    clusters = []
+
+    def start(roles, nodes=None, **settings):
+        clusters.append(Cluster(tmp_path, **(nodes or {})))
+        urls = [node.url for node in clusters[0].primaries + clusters[0].spares]
+        settings = {"pool__provisioner": "static", "pool__addresses": urls} | settings
+        return clusters[0], [start_proxy("--role", role, **settings) for role in roles]
+
+    yield start
+    for cluster in clusters:
+        cluster.stop()
+
+
+def role(process):
+    return "scaler" if "ebbcache_cost_total" in process.metrics() else "other"
+
+
+def serving(cluster):
+    return sum(bool(node.topology().myself.ranges) for node in cluster.live)
+
+
+def batch_of(*rows):
+    batch = AccessBatch()
+    for row in rows:
+        batch.append(*row)
+    return batch
+
+
+def test_a_miss_that_arrives_after_its_fill_does_not_lose_the_key():
+    unpacker, heard = Unpacker(), AccessBatch()
+    unpacker.unpack(pack(batch_of((5.1, Op.WRITE, b"k", 100, 60)), T0), heard, 1)
+    unpacker.unpack(pack(batch_of((5.0, Op.MISS, b"k"), (5.2, Op.MISS, b"k")), T0), heard, 2)
+    write, miss = (Op.WRITE, b"k", 100, 60, 0), (Op.MISS, b"k", 0, 0, 0)
+    assert [row[1:] for row in heard.rows()] == [write, miss, write, miss]
+    with pytest.raises(ValueError, match="cut short"):
+        unpacker.unpack(pack(heard, 0)[:-1], AccessBatch(), 0)
+
+
+def test_a_second_role_needs_a_cluster():
+    command = [sys.executable, "-m", "ebbcache", "serve", "--role", "proxy"]
+    result = subprocess.run(command, capture_output=True, text=True, timeout=60)
+    assert result.returncode == 1
+    assert "A standalone pool has one proxy" in result.stderr
+
+
+def test_one_scaler_bills_and_evicts_for_every_proxy(deploy):
+    _, (scaler, *proxies) = deploy(
+        ["scaler", "proxy", "proxy"],
+        clock="replay",
+        prices={"billing": "usage", "miss": 1e-5, "memory_gb_hour": 3.6},
+        policy__name="breakeven",
+    )
+    first, second = (proxy.client() for proxy in proxies)
+    first.execute_command("EBB", "CLOCK", T0)
+    for number in range(50):
+        assert first.get(f"k{number}") is None
+        second.set(f"k{number}", b"x" * 10_000)
+    second.set("lock", b"x" * 10_000, nx=True)
+    assert proxies[0].status()["misses"] == 50
+    assert proxies[1].status()["stored_keys"] == 51
+    assert [role(process) for process in (scaler, *proxies)] == ["scaler", "other", "other"]
+    first.execute_command("EBB", "CLOCK", T0 + 2000)
+    assert first.keys() == [b"lock"]
+    assert first.dbsize() == 1
+
+
+def test_a_frozen_scaler_steps_down_and_its_successor_has_the_bill(deploy):
+    _, (first, second, proxy) = deploy(
+        ["scaler", "scaler", "proxy"], prices__miss=1, coordination__lease=2
+    )
+    client = proxy.client()
+    client.mget("a", "b", "c")
+
+    wait_until(lambda: b'"miss_cost": 3' in (client.get("{ebbcache}:ledger") or b""))
+    assert (role(first), role(second)) == ("scaler", "other")
+    first.process.send_signal(signal.SIGSTOP)
+    try:
+        client.get("d")
+        wait_until(lambda: role(second) == "scaler")
+    finally:
+        first.process.send_signal(signal.SIGCONT)
+    assert role(first) == "other"
+    client.get("e")
+    assert proxy.status()["cost"]["miss"] == 5
+
+
+def test_replies_stay_right_through_a_reshard_and_the_death_of_its_scaler(deploy, start_server):
+    cluster, (active, standby, *proxies) = deploy(
+        ["scaler", "scaler", "proxy", "proxy"],
+        {"spares": 2, "timeout_ms": 15_000},
+        pool__reshard=True,
+        pool__min_instances=3,
+        pool__max_instances=5,
+        coordination__lease=3,
+    )
+    server = start_server()
+
+    def resize_while(count, step):
+        assert proxies[0].wire().call("EBB", "SCALE", count) == b"+OK\r\n"
+        step()
+        while serving(cluster) != count or proxies[1].status()["resizing"]:
+            step()
+
+    comparisons = [Comparison(server.wire(n), p.wire(n), n) for n, p in enumerate(proxies, 2)]
+    generators = [
+        Generator(n, n, databases=1, without=DIFFERENT + DIFFERENT_IN_A_MOVE) for n in (2, 3)
+    ]
+
+    def compare():
+        for comparison, generator in zip(comparisons, generators, strict=True):
+            comparison.run(generator.batch(50))
+
+    resize_while(5, compare)
+    resize_while(3, compare)
+    assert not [mismatch for each in comparisons for mismatch in each.mismatches]
+
+    proxies[0].client().flushall()
+    addresses = [("127.0.0.1", proxy.port) for proxy in proxies]
+    with Workload(addresses, seed=1, databases=False) as workload:
+        assert proxies[0].wire().call("EBB", "SCALE", 5) == b"+OK\r\n"
+        wait_until(lambda: serving(cluster) > 3)
+        assert active.status()["resizing"]
+        active.process.kill()
+        wait_until(lambda: role(standby) == "scaler" and not standby.status()["resizing"], 120)
+        assert serving(cluster) == 5
+        resize_while(3, lambda: workload.advance(200))
+    assert not workload.wrong
+    assert workload.errors == 0
