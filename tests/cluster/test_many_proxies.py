@@ -5,11 +5,11 @@ import subprocess
 import sys
 
 import pytest
-from tests.cluster.test_routing_under_load import DIFFERENT, DIFFERENT_IN_A_MOVE
 
 from ebb_policy.batch import AccessBatch, Op
 from ebb_policy.packing import Unpacker, pack
 from tests.cluster.rig import Cluster
+from tests.cluster.test_routing_under_load import DIFFERENT, DIFFERENT_IN_A_MOVE
 from tests.differential.compare import Comparison
 from tests.differential.generator import Generator
 from tests.faults.workload import Workload
