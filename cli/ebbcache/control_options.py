@@ -18,7 +18,7 @@ CaFile = Annotated[
     typer.Option("--ca", metavar="FILE", help="Authorities to trust. Default: tls.cert_file."),
 ]
 CertFile = Annotated[
-    Path | None, typer.Option("--cert", metavar="FILE", help="A client certificate to show.")
+    Path | None, typer.Option("--cert", metavar="FILE", help="A client certificate, if asked for.")
 ]
 KeyFile = Annotated[
     Path | None, typer.Option("--key", metavar="FILE", help="Its key, unless --cert holds it.")

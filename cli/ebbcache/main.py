@@ -19,7 +19,7 @@ from ebbcache.commands.trace import trace
 from ebbcache.commands.train import train
 
 app = typer.Typer(
-    help="A Redis proxy that minimises what a cache costs: memory plus misses.",
+    help="A Redis and memcached proxy that minimises what a cache costs: memory plus misses.",
     no_args_is_help=True,
     add_completion=False,
     # A traceback that shows local variables would show passwords.

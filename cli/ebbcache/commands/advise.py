@@ -46,7 +46,10 @@ def advise(
     list_presets: Annotated[
         bool,
         typer.Option(
-            "--list-presets", callback=_list_presets, is_eager=True, help="Show both kinds of NAME."
+            "--list-presets",
+            callback=_list_presets,
+            is_eager=True,
+            help="List the presets and their prices.",
         ),
     ] = False,
     report: Annotated[

@@ -11,9 +11,13 @@ def demo(
     ] = False,
     seconds: Annotated[
         float,
-        typer.Option(min=0, help="Spread the replay over this long. 0 is as fast as possible."),
+        typer.Option(
+            min=0, metavar="N", help="Spread the replay over this long. 0 is as fast as possible."
+        ),
     ] = 50,
-    seed: Annotated[int, typer.Option(min=0, help="Another seed gives other traffic.")] = 0,
+    seed: Annotated[
+        int, typer.Option(min=0, metavar="N", help="Another seed gives other traffic.")
+    ] = 0,
 ) -> None:
     """Replay two generated days through a local pool, and compare its cost with a fixed cache."""
     from ebbcache.demo import run_demo

@@ -21,7 +21,8 @@ def dry_run(
     config: ConfigFile = None,
     overrides: Overrides = None,
     instances: Annotated[
-        int | None, typer.Option(help="Plan for this size, in place of the size at start-up.")
+        int | None,
+        typer.Option(metavar="N", help="Plan for this size, in place of the size at start-up."),
     ] = None,
 ) -> None:
     """Print what `serve` would do to an ElastiCache or Kubernetes pool. Changes nothing."""

@@ -31,14 +31,19 @@ def replay(
     ] = None,
     speed: Annotated[
         float | None,
-        typer.Option(help="Seconds of trace per second. Default: as fast as possible."),
+        typer.Option(
+            metavar="F", help="Seconds of trace per second. Default: as fast as possible."
+        ),
     ] = None,
     size_scale: Annotated[
-        float, typer.Option(help="Multiply every size by this. Prices apply to the scaled bytes.")
+        float,
+        typer.Option(
+            metavar="F", help="Multiply every size by this. Prices apply to the scaled bytes."
+        ),
     ] = 1.0,
     clock_step: Annotated[
         str,
-        typer.Option(metavar="DURATION", help="How far a replay clock may lag behind the trace."),
+        typer.Option(metavar="TIME", help="How far a replay clock may lag behind the trace."),
     ] = "10s",
     memory: Annotated[
         str | None,

@@ -25,7 +25,13 @@ log = logging.getLogger(__name__)
 def serve(
     config: ConfigFile = None,
     overrides: Overrides = None,
-    role: Annotated[Role, typer.Option(help="Which part of ebbcache to run.")] = Role.ALL,
+    role: Annotated[
+        Role,
+        typer.Option(
+            metavar="all|proxy|scaler",
+            help="Over a Redis Cluster: serve clients, steer the pool, or both.",
+        ),
+    ] = Role.ALL,
 ) -> None:
     """Run the proxy and its pool until interrupted. SIGHUP reloads the settings."""
     import uvloop

@@ -29,18 +29,31 @@ def generate(
             "- is standard output.",
         ),
     ],
-    traffic: Annotated[str, typer.Option(help="web, video, downloads, mix or read-write.")] = "web",
-    requests: Annotated[int, typer.Option(min=1, help="The number of rows.")] = 1_000_000,
-    duration: Annotated[str, typer.Option(help="The time they span, as in 12h or 7d.")] = "2d",
-    seed: Annotated[int, typer.Option(min=0, help="The same seed gives the same trace.")] = 0,
+    traffic: Annotated[
+        str, typer.Option(metavar="NAME", help="web, video, downloads, mix or read-write.")
+    ] = "web",
+    requests: Annotated[
+        int, typer.Option(min=1, metavar="N", help="The number of rows.")
+    ] = 1_000_000,
+    duration: Annotated[
+        str, typer.Option(metavar="TIME", help="The time they span, as in 12h or 7d.")
+    ] = "2d",
+    seed: Annotated[
+        int, typer.Option(min=0, metavar="N", help="The same seed gives the same trace.")
+    ] = 0,
     locality: Annotated[
-        float, typer.Option(help="For read-write: higher makes a repeated key more recent.")
+        float,
+        typer.Option(metavar="F", help="For read-write: higher makes a repeated key more recent."),
     ] = 2.0,
     new_share: Annotated[
-        float, typer.Option(help="For read-write: the share of requests for a new key.")
+        float,
+        typer.Option(metavar="F", help="For read-write: the share of requests for a new key."),
     ] = 0.3,
     max_read_share: Annotated[
-        float, typer.Option(help="For read-write: the most of a key's requests that are reads.")
+        float,
+        typer.Option(
+            metavar="F", help="For read-write: the most of a key's requests that are reads."
+        ),
     ] = 0.5,
     force: Annotated[bool, typer.Option("--force", help="Replace FILE if it exists.")] = False,
 ) -> None:

@@ -29,7 +29,13 @@ def train(
         Path, typer.Option("--output", "-o", metavar="FILE", help="Where to save the model.")
     ] = Path("ebbcache-tree.json"),
     depth: Annotated[
-        int, typer.Option(min=0, max=MAX_DEPTH, help="The most questions asked of one key.")
+        int,
+        typer.Option(
+            min=0,
+            max=MAX_DEPTH,
+            metavar="N",
+            help=f"The most questions asked of one key, up to {MAX_DEPTH}.",
+        ),
     ] = 2,
     force: Annotated[bool, typer.Option("--force", help="Replace FILE if it exists.")] = False,
     config: ConfigFile = None,
