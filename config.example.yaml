@@ -4,7 +4,9 @@
 listen:
   # Point your application here. Anyone who can reach this address can use the cache.
   redis: 127.0.0.1:6380
-  # Metrics and health checks. null turns a listener off.
+  # The same for memcached clients.
+  memcached: 127.0.0.1:11212
+  # The status page, metrics and health checks. null turns a listener off.
   http: 127.0.0.1:9180
 
 # The ratio of these prices decides how long a key is worth keeping.
@@ -22,6 +24,7 @@ prices:
 pool:
   # local starts and stops servers on this machine, and their data ends with ebbcache.
   # static uses your own servers, and never flushes, stops or reconfigures them.
+  # docs/pools.md has the others: docker, kubernetes and elasticache.
   provisioner: local
   # addresses: ["redis://:password@10.0.0.5:6379", "rediss://cache.example.com:6380"]
 

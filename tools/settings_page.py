@@ -48,7 +48,8 @@ def _code(value: object) -> str:
 
 def _takes(setting: str, field: FieldInfo) -> str:
     if choices := REGISTRIES.get(tuple(setting.split("."))) or choices_of(field.annotation):
-        return ", ".join(map(_code, choices))
+        booleans = [True, False] if bool in alternatives(field.annotation) else []
+        return ", ".join(map(_code, [*choices, *booleans]))
     if item_of(field.annotation):
         return "list"
     quantity = quantity_of(field)
