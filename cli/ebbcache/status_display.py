@@ -42,7 +42,8 @@ def _notices(status: Status) -> Iterator[str]:
 
 
 def _share(part: float, whole: float) -> str:
-    return f"{part / whole:.1%}" if whole > 0 else "-"
+    # Beside a baseline that costs next to nothing, a share says nothing.
+    return f"{part / whole:.1%}" if 10 * whole > part else "-"
 
 
 def _figures(status: Status) -> Iterator[tuple[str, str]]:

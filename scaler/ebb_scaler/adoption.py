@@ -17,14 +17,18 @@ MAX_LOCK_BYTES = 64
 MAX_COUNTER_BYTES = 20
 
 
-async def adopt_keys(shard: Shard, path: DataPath, cache: VirtualCache, clock: Clock) -> None:
+async def adopt_keys(
+    shard: Shard, path: DataPath, cache: VirtualCache, clock: Clock, moving: bool
+) -> None:
     number = shard.instance.shard
     # None of these counts as a use of the key.
     questions = ((b"OBJECT", b"ENCODING"), (b"MEMORY", b"USAGE"), (b"PTTL",))
     while path.shards.get(number) is shard:
         try:
+            strays, owners = 0, path.owners
             async for db, page in scan_keys(shard):
                 names = [name for name in page if path.owners[key_slot(name)] == number]
+                strays += len(page) - len(names)
                 names = [name for name in names if name not in SHARED_KEYS.values()]
                 answers = await shard.call_many([(*q, n) for n in names for q in questions], db)
                 for index, name in enumerate(names):
@@ -38,6 +42,12 @@ async def adopt_keys(shard: Shard, path: DataPath, cache: VirtualCache, clock: C
                     pinned = maybe_lock or encoding not in (b"raw", b"embstr")
                     ttl_s = max(ttl_ms, 0) / 1000 if isinstance(clock, WallClock) else 0
                     cache.adopt(name, db, size_bytes, ttl_s, pinned, clock.now_s(), path.hash_seed)
+            if strays and not moving and path.owners == owners:
+                log.warning(
+                    "%s holds %d keys whose slots belong to other servers, so they are not served",
+                    shard.instance.name,
+                    strays,
+                )
             return
         except BackendError as error:
             if shard.up:

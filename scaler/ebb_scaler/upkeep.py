@@ -53,7 +53,7 @@ class Upkeep:
 
     async def _adopt(self, shard: Shard) -> None:
         resizes, resizing = self._pool.resizes, self._pool.resizing
-        await adopt_keys(shard, self._path, self._cache, self._clock)
+        await adopt_keys(shard, self._path, self._cache, self._clock, resizing)
         # A key that moves can slip between the scans of two instances.
         self._adopt_again |= resizing or self._pool.resizing or resizes != self._pool.resizes
 

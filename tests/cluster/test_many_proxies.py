@@ -130,11 +130,13 @@ def test_replies_stay_right_through_a_reshard_and_the_death_of_its_scaler(deploy
 
     def compare():
         for comparison, generator in zip(comparisons, generators, strict=True):
-            comparison.run(generator.batch(50))
+            # Each proxy remembers its own clients' scripts, which is a listed difference.
+            comparison.run([[b"script", b"flush"], *generator.batch(50)])
 
     resize_while(5, compare)
     resize_while(3, compare)
-    assert not [mismatch for each in comparisons for mismatch in each.mismatches]
+    mismatches = [mismatch for each in comparisons for mismatch in each.mismatches]
+    assert not mismatches, "\n".join(map(str, mismatches[:10]))
 
     proxies[0].client().flushall()
     addresses = [("127.0.0.1", proxy.port) for proxy in proxies]

@@ -145,3 +145,11 @@ def test_a_server_that_lost_its_slots_never_serves_its_old_data(
     wait_until(lambda: not proxy.status()["resizing"])
     assert proxy.client().mget(KEYS) == [None] * 100 + [b"new"] * 100
     assert second.client().dbsize() > 0
+
+
+def test_keys_on_the_wrong_server_are_reported(start_server, start_proxy):
+    first, second = start_server(), start_server()
+    first.client().mset(dict.fromkeys(KEYS, 1))
+    proxy = start_proxy(**static(first, second))
+    strays = len(KEYS) - proxy.client().exists(*KEYS)
+    wait_until(lambda: f"holds {strays} keys whose slots belong" in proxy.log)

@@ -26,7 +26,9 @@ function figure(name, value, note, color = "") {
 function savingFigure({ saving, cost, bytes: size }, against) {
   const color = cost > 0 ? (saving < 0 ? "red" : "green") : "";
   const note = `${money(saving)} against ${against}, ${bytes(size)}`;
-  return figure("Estimated saving", percent(saving / cost), note, color);
+  // Beside a baseline that costs next to nothing, a share says nothing.
+  const share = Math.abs(saving) < 10 * cost ? percent(saving / cost) : NONE;
+  return figure("Estimated saving", share, note, color);
 }
 
 function drawFigures(status) {
