@@ -89,7 +89,7 @@ def _new_solver() -> Any:
         from ortools.graph.python import min_cost_flow
     except ImportError:
         raise NoSolverError(
-            "cost-foo and elastic-opt need OR-Tools. Install it with: "
+            "cost-foo, elastic-opt and rw-opt need OR-Tools. Install it with: "
             "pip install 'ebbcache[bounds]'"
         ) from None
     return min_cost_flow.SimpleMinCostFlow()
