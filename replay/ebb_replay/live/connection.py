@@ -10,11 +10,11 @@ import ssl
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from urllib.parse import unquote, urlsplit
 
 from ebb_policy.errors import UserError
 from ebb_replay.live.cache_aside import Change
 from ebb_scaler.provisioners import base
+from ebb_scaler.provisioners.urls import parse_url_and_db
 
 TIMEOUT_S = 120.0
 MAX_VALUE_BYTES = 512 * 2**20
@@ -39,27 +39,15 @@ class Endpoint(base.Endpoint):
 
 
 def parse_endpoint(text: str) -> Endpoint:
-    # The text may hold a password, so neither it nor the parser's complaint is repeated.
-    invalid = ReplayError(
-        "the address is not valid. Write HOST:PORT, redis://[USER:PASSWORD@]HOST:PORT[/DB], "
-        "rediss://... or unix:///PATH, and percent-encode any of @/?# in a password"
-    )
+    """A URL, HOST:PORT or a socket's path."""
     if text.startswith("/"):
         return Endpoint(path=text)
+    url = text if "://" in text or text.startswith("unix:") else f"redis://{text}"
     try:
-        url = urlsplit(text if "://" in text or text.startswith("unix:") else f"redis://{text}")
-        username, password = unquote(url.username or ""), unquote(url.password or "")
-        if url.query or url.fragment or "@" in url.path:
-            raise invalid
-        if url.scheme == "unix" and url.path and not url.hostname:
-            return Endpoint(path=unquote(url.path), username=username, password=password)
-        if url.scheme not in ("redis", "rediss") or not url.hostname:
-            raise invalid
-        db = int(url.path.removeprefix("/") or 0)
-        tls = url.scheme == "rediss"
-        return Endpoint(url.hostname, url.port or 6379, "", tls, username, password, db)
-    except ValueError:
-        raise invalid from None
+        server, db = parse_url_and_db(url)
+    except ValueError as error:
+        raise ReplayError(f"the address is not valid: {error}") from None
+    return Endpoint(**vars(server), db=db)
 
 
 def _connect(endpoint: Endpoint) -> socket.socket:

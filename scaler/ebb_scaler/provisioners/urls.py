@@ -14,6 +14,16 @@ _ESCAPE = "In a password, write / ? # [ ] % as %2F %3F %23 %5B %5D %25"
 
 def parse_url(url: str) -> Endpoint:
     """Raise ValueError unless `url` names a whole server."""
+    endpoint, db = parse_url_and_db(url)
+    # Database 0 is where every client starts, so naming it changes nothing.
+    if db:
+        raise ValueError(
+            "the URL names a database. Leave it out: clients choose theirs through ebbcache"
+        )
+    return endpoint
+
+
+def parse_url_and_db(url: str) -> tuple[Endpoint, int]:
     try:
         parts = urlsplit(url.strip())
         port = parts.port
@@ -26,11 +36,10 @@ def parse_url(url: str) -> Endpoint:
         raise ValueError(f"the URL cannot be taken apart. {_ESCAPE}")
 
     options = dict(parse_qsl(parts.query, keep_blank_values=True))
-    # Database 0 is where every client starts, so naming it changes nothing.
-    if {options.pop("db", ""), "" if unix else parts.path.strip("/")} - {"", "0"}:
-        raise ValueError(
-            "the URL names a database. Leave it out: clients choose theirs through ebbcache"
-        )
+    named = {options.pop("db", ""), "" if unix else parts.path.strip("/")} - {""}
+    if len(named) > 1 or not all(re.fullmatch("[0-9]{1,9}", each) for each in named):
+        raise ValueError("the URL's database is not one number")
+    db = int(named.pop()) if named else 0
     if options:
         raise ValueError(f"the URL takes no options after `?`. {_FORMS}")
 
@@ -40,12 +49,11 @@ def parse_url(url: str) -> Endpoint:
     if unix:
         if parts.hostname or port is not None or len(parts.path) < 2:
             raise ValueError("the URL needs the full path of a socket, as in unix:///run/r.sock")
-        return replace(login, path=unquote(parts.path))
+        return replace(login, path=unquote(parts.path)), db
     if not re.fullmatch(r"[\w.:%-]+", parts.hostname or "") or port == 0:
         raise ValueError(f"the URL has a bad host or port. {_FORMS}")
-    return replace(
-        login, host=parts.hostname or "", port=port or _DEFAULT_PORT, tls=parts.scheme == "rediss"
-    )
+    tls = parts.scheme == "rediss"
+    return replace(login, host=parts.hostname or "", port=port or _DEFAULT_PORT, tls=tls), db
 
 
 def parse_urls(urls: Iterable[str]) -> list[Endpoint]:
