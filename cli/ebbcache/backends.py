@@ -9,13 +9,27 @@ from ebb_proxy.cluster.fleet import ClusterFleet
 from ebb_proxy.fleet import Fleet
 from ebb_proxy.links import LinkOptions
 from ebb_proxy.recorder import Recorder
+from ebb_proxy.tls import backend_context
 from ebb_scaler.data_path import BackendError
 from ebb_scaler.provisioners.base import Endpoint
+from ebb_scaler.provisioners.registry import make_provisioner
 from ebb_scaler.provisioners.urls import parse_urls
 from ebb_scaler.settings import PoolSettings
+from ebbcache.settings import Settings
 
 _JOIN_S = 30.0
 _JOIN_RETRY_S = 1.0
+
+
+async def find_seeds(settings: Settings) -> list[Endpoint]:
+    """Nodes of the Redis Cluster, if the pool is one."""
+    provisioner = make_provisioner(settings.pool, settings.state_dir)
+    if settings.pool.provisioner != "local":
+        provisioner.server_tls = backend_context(settings.tls)
+    try:
+        return await provisioner.cluster_seeds()
+    finally:
+        await provisioner.close()
 
 
 def make_fleet(

@@ -10,7 +10,7 @@ from typing import Any
 
 import redis
 
-from ebb_policy.errors import UserError
+from ebb_policy.errors import UserError, escaped
 from ebb_proxy.settings import parse_address
 from ebb_replay.live.connection import Endpoint, parse_endpoint
 from ebbcache.settings import Settings
@@ -69,18 +69,13 @@ def call(settings: Settings, access: Access, *words: str) -> bytes:
     except redis.ResponseError as error:
         if "unknown command" in str(error):
             raise UserError(f"{endpoint} is a Redis server, not ebbcache") from None
-        raise UserError(printable(str(error))) from None
+        raise UserError(escaped(str(error))) from None
     except redis.RedisError as error:
         hint = "Is `ebbcache serve` running with these settings?"
         if endpoint.tls and settings.tls.client_ca_file and not access.cert_file:
             hint = "tls.client_ca_file is set, so give a client certificate with --cert"
-        cause = printable(str(error)).rstrip(".")
+        cause = escaped(str(error)).rstrip(".")
         raise UserError(f"no answer from {endpoint}: {cause}. {hint}") from None
-
-
-def printable(text: str) -> str:
-    """The server's text, with nothing left in it that a terminal would obey."""
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 
 def _own_endpoint(settings: Settings) -> Endpoint:

@@ -13,7 +13,8 @@ from ebb_replay.settings import SimulatorSettings
 from ebb_replay.simulator import Result, Setup, simulate
 from ebb_replay.traces.scaled import Scaled
 from ebbcache.child_server import child_server
-from ebbcache.replay_display import cost_table, money, plain_console, print_pool, watch
+from ebbcache.replay_display import print_pool, watch
+from ebbcache.terminal import cost_table, money, plain_console
 
 REQUESTS = 200_000
 DURATION_S = 2 * DAY_S

@@ -4,21 +4,15 @@ from bisect import bisect_right
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from rich import box
 from rich import progress as bars
 from rich.console import Console
-from rich.table import Table
 
 from ebb_policy.units import format_bytes, format_seconds
 from ebb_replay.live.run import Outcome, Progress
+from ebbcache.terminal import cost_table, money
 
 _CHART_COLUMNS = 60
 _CHART_ROWS = 8
-
-
-def plain_console(*, stderr: bool = False) -> Console:
-    """A console that prints text as it is given."""
-    return Console(stderr=stderr, markup=False, highlight=False, emoji=False)
 
 
 def _trace_time(elapsed_s: float) -> str:
@@ -87,17 +81,6 @@ def print_pool(console: Console, outcome: Outcome) -> None:
         cells = "".join(_block(console) if full else " " for full in filled)
         console.print(f"{format_bytes(row / rows * top_bytes):>9} |{cells.rstrip()}")
     console.print(f"{'':9}  0{format_seconds(outcome.trace_s):>{_CHART_COLUMNS - 1}}")
-
-
-def cost_table(*headings: str) -> Table:
-    table = Table(headings[0], box=box.SIMPLE_HEAD)
-    for heading in headings[1:]:
-        table.add_column(heading, justify="right")
-    return table
-
-
-def money(amount: float) -> str:
-    return f"${amount:,.4f}" if amount >= 0.01 or amount == 0 else f"${amount:.3g}"
 
 
 def print_outcome(console: Console, outcome: Outcome) -> None:

@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import ssl
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AsyncExitStack
 from typing import Any
 
@@ -33,7 +33,7 @@ from ebb_scaler.clock import ReplayClock, WallClock
 from ebb_scaler.cluster.founding import Founder
 from ebb_scaler.provisioners.base import Endpoint
 from ebb_scaler.provisioners.registry import make_provisioner
-from ebb_scaler.scaler import Scaler, Setup
+from ebb_scaler.scaler import Scaler
 from ebb_scaler.state import StateFolder
 from ebbcache.backends import connect_fleet, make_fleet, reseed
 from ebbcache.reload import check_reloadable
@@ -41,17 +41,6 @@ from ebbcache.roles import Role
 from ebbcache.settings import Settings
 
 log = logging.getLogger(__name__)
-
-
-def _setup(settings: Settings) -> Setup:
-    return Setup(
-        settings.prices,
-        settings.policy,
-        settings.classes,
-        settings.pool,
-        settings.scaler,
-        settings.baseline,
-    )
 
 
 def _can_be_sharded(settings: Settings) -> bool:
@@ -114,7 +103,7 @@ class Service:
 
     def _make_scaler(self) -> Scaler:
         provisioner = make_provisioner(self.settings.pool, self._state.path)
-        setup = _setup(self.settings)
+        setup = self.settings.setup()
         return Scaler(setup, provisioner, self.fleet, self._clock, self._state, self._backend_tls)
 
     def _backend_tls(self) -> ssl.SSLContext | None:
@@ -147,6 +136,8 @@ class Service:
         return self.steering.own_status() | self._proxy_status()
 
     async def status(self) -> dict[str, Any]:
+        if self._seeds and not self.addresses:
+            raise UserError("ebbcache is still joining its cluster")
         return await self.steering.status() | self._proxy_status()
 
     def _proxy_status(self) -> dict[str, Any]:
@@ -178,7 +169,7 @@ class Service:
             readdressed = settings.pool.addresses != self.settings.pool.addresses
             if readdressed and settings.pool.provisioner == "static":
                 scaler.pool.use(await make_provisioner(settings.pool, settings.state_dir).open())
-            scaler.reconfigure(_setup(settings))
+            scaler.reconfigure(settings.setup())
         reseed(self.fleet, settings.pool)
         self.fleet.router.sharded |= _can_be_sharded(settings)
         if self._tls is not None and server_tls is not None:
@@ -200,14 +191,15 @@ class Service:
             stack.push_async_callback(self._trace.close)
             stack.callback(self.recorder.flush)
             servers = await self._bind(stack)
+            # First, since founding or joining a cluster can outlast a liveness probe.
+            if "http" in servers:
+                await servers["http"].start_serving()
             if self._seeds and self._role is not Role.PROXY:
                 await self._found_cluster(stack)
             await connect_fleet(self.fleet, self._seeds)
             stack.push_async_callback(self.steering.close)
             stack.push_async_callback(self.origins.close)
             stack.callback(self.memcached.close)
-            if "http" in servers:
-                await servers["http"].start_serving()
             await self.steering.open()
             if not await self.front.discover():
                 stack.callback(asyncio.create_task(self.front.keep_discovering()).cancel)
@@ -235,24 +227,17 @@ class Service:
             unasked = {"redis", "memcached"} - wanted.model_fields_set
             wanted = wanted.model_copy(update=dict.fromkeys(unasked))
         servers = {}
-        if wanted.redis is not None:
-            servers["redis"] = await listen(
-                "listen.redis",
-                wanted.redis,
-                lambda: RedisClient(self.front),
-                self._tls.listening if self._tls else None,
-                wanted.unix_access,
-            )
-            stack.callback(stop_listening, servers["redis"])
-        if wanted.memcached is not None:
-            servers["memcached"] = await listen(
-                "listen.memcached",
-                wanted.memcached,
-                lambda: MemcachedClient(self.memcached),
-                self._tls.listening if self._tls else None,
-                wanted.unix_access,
-            )
-            stack.callback(stop_listening, servers["memcached"])
+        clients: dict[str, Callable[[], asyncio.BaseProtocol]] = {
+            "redis": lambda: RedisClient(self.front),
+            "memcached": lambda: MemcachedClient(self.memcached),
+        }
+        context = self._tls.listening if self._tls else None
+        for name, client in clients.items():
+            if (address := getattr(wanted, name)) is not None:
+                servers[name] = await listen(
+                    f"listen.{name}", address, client, context, wanted.unix_access
+                )
+                stack.callback(stop_listening, servers[name])
         if wanted.http is not None:
             app = make_app(self.own_status, self.status, self.fleet.stats, lambda: self.ready)
             runner = web.AppRunner(app, access_log=None, shutdown_timeout=1)

@@ -11,6 +11,7 @@ from ebb_proxy.coordination.settings import CoordinationSettings
 from ebb_proxy.listeners import is_local
 from ebb_proxy.settings import AuthSettings, Limits, ListenSettings, RecordSettings, TlsSettings
 from ebb_replay.settings import SimulatorSettings
+from ebb_replay.simulation.run import Setup
 from ebb_scaler.provisioners.implied import implied_values
 from ebb_scaler.settings import PoolSettings, ScalerSettings
 from ebbcache.logs import LogSettings
@@ -36,6 +37,11 @@ class Settings(Section):
     log: LogSettings = LogSettings()
     record: RecordSettings = RecordSettings()
     simulator: SimulatorSettings = SimulatorSettings()
+
+    def setup(self) -> Setup:
+        """What a scaler or a simulation is given."""
+        sections = (self.prices, self.policy, self.classes, self.pool, self.scaler, self.simulator)
+        return Setup(*sections, baseline=self.baseline)
 
     @model_validator(mode="after")
     def _suit_provisioner(self) -> Self:

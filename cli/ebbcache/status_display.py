@@ -8,9 +8,9 @@ from typing import Any
 from rich.console import Console
 from rich.table import Table
 
+from ebb_policy.errors import escaped
 from ebb_policy.units import HOUR_S, format_bytes, format_seconds
-from ebbcache.control import printable
-from ebbcache.replay_display import cost_table, money
+from ebbcache.terminal import cost_table, money
 
 MONTH_HOURS = 730
 DECISIONS_SHOWN = 5
@@ -21,12 +21,12 @@ Status = dict[str, Any]
 
 def print_status(console: Console, status: Status) -> None:
     for notice in _notices(status):
-        console.print(printable(notice), style="yellow")
+        console.print(escaped(notice), style="yellow")
     figures = Table.grid(padding=(0, 2))
     figures.add_column(style="bold", no_wrap=True)
     ramp = "_.:-=+*#" if console.options.ascii_only else "▁▂▃▄▅▆▇█"
     for name, text in (*_figures(status), *_charts(status["history"], ramp)):
-        figures.add_row(name, printable(text))
+        figures.add_row(name, escaped(text))
     for table in (figures, _classes(status), _instances(status)):
         console.print(table)
     console.print(_decisions(status) if status["decisions"] else "No scaling decision yet.")
@@ -96,7 +96,7 @@ def _classes(status: Status) -> Table:
     for one in status["classes"]:
         costs = (one["memory_cost"], one["miss_cost"], one["memory_cost"] + one["miss_cost"])
         hits = _share(one["hits"], one["hits"] + one["misses"])
-        table.add_row(printable(one["name"]), hits, *map(money, costs))
+        table.add_row(escaped(one["name"]), hits, *map(money, costs))
     used = sum(one["memory_cost"] for one in status["classes"])
     spare = money(max(0, status["cost"]["memory"] - used))
     table.add_row("Spare memory and overhead", "", spare, "", spare)
@@ -108,7 +108,7 @@ def _instances(status: Status) -> Table:
     for one in status["instances"]:
         state, style = ("up", None) if one["up"] else ("down", "red")
         used = format_bytes(one["used_bytes"])
-        table.add_row(printable(one["name"]), state, str(one["slots"]), used, style=style)
+        table.add_row(escaped(one["name"]), state, str(one["slots"]), used, style=style)
     return table
 
 
@@ -117,5 +117,5 @@ def _decisions(status: Status) -> Table:
     table.add_column("Reason")
     for plan in reversed(status["decisions"][-DECISIONS_SHOWN:]):
         age = f"{format_seconds(plan['age_s'])} ago"
-        table.add_row(age, str(plan["instances"]), printable(plan["reason"]))
+        table.add_row(age, str(plan["instances"]), escaped(plan["reason"]))
     return table

@@ -6,13 +6,12 @@ import logging
 import math
 import ssl
 from collections import deque
-from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass
+from collections.abc import Callable
+from dataclasses import asdict
 
 from ebb_policy.batch import AccessBatch
 from ebb_policy.errors import UserError
 from ebb_policy.lbsc.settings import LBSC, LBSC_SIZED_BY
-from ebb_policy.settings import BaselineSettings, KeyClass, PolicySettings, Prices
 from ebb_policy.shadow import ShadowLru
 from ebb_policy.virtual_cache import VirtualCache
 from ebb_scaler.accounts import Accounts
@@ -30,7 +29,7 @@ from ebb_scaler.pool import Pool
 from ebb_scaler.provisioners.base import Provisioner
 from ebb_scaler.ranking import Ranking
 from ebb_scaler.roster import Roster
-from ebb_scaler.settings import PoolSettings, ScalerSettings
+from ebb_scaler.settings import PoolSettings, ScalerSetup
 from ebb_scaler.shaping import BasePool
 from ebb_scaler.state import StateFolder
 from ebb_scaler.upkeep import Upkeep
@@ -45,20 +44,10 @@ MAX_DECISIONS_KEPT = 200
 MAX_EPOCHS_PER_JUMP = 48
 
 
-@dataclass(frozen=True)
-class Setup:
-    prices: Prices
-    policy: PolicySettings
-    classes: Sequence[KeyClass]
-    pool: PoolSettings
-    scaler: ScalerSettings
-    baseline: BaselineSettings
-
-
 class Scaler:
     def __init__(
         self,
-        setup: Setup,
+        setup: ScalerSetup,
         provisioner: Provisioner,
         path: DataPath,
         clock: Clock,
@@ -202,7 +191,7 @@ class Scaler:
             await self.checkpoints.save()
         await self.pool.close()
 
-    def reconfigure(self, setup: Setup) -> None:
+    def reconfigure(self, setup: ScalerSetup) -> None:
         """Take new prices, classes and guards. What has been spent stays at the old prices."""
         self.settle_bill()
         self.setup = setup

@@ -1,10 +1,13 @@
 """What the pool is made of, and the rules for changing its size."""
 
 import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, SecretStr, model_validator
 
+from ebb_policy.settings import BaselineSettings, KeyClass, PolicySettings, Prices
 from ebb_policy.units import HOUR_S, Bytes, Seconds, Section
 from ebb_scaler.provisioners.elasticache_settings import ElastiCacheSettings
 from ebb_scaler.provisioners.kubernetes_settings import KubernetesSettings
@@ -122,3 +125,15 @@ class ScalerSettings(Section):
     """How long a new instance takes to start. Rising demand is projected this far ahead."""
     paid_period: Seconds = 0.0
     """The unit of time that an instance is billed in. It is kept while that is paid for."""
+
+
+@dataclass(frozen=True)
+class ScalerSetup:
+    """The sections that sizing a pool depends on, whether it is live or simulated."""
+
+    prices: Prices = field(default_factory=Prices)
+    policy: PolicySettings = field(default_factory=PolicySettings)
+    classes: Sequence[KeyClass] = ()
+    pool: PoolSettings = field(default_factory=PoolSettings)
+    scaler: ScalerSettings = field(default_factory=ScalerSettings)
+    baseline: BaselineSettings = field(default_factory=BaselineSettings, kw_only=True)

@@ -72,19 +72,11 @@ def advise(
     from ebb_replay.advice.ready_config import ready_config
     from ebb_replay.advice.report import render
     from ebb_replay.advice.text import printable
-    from ebb_replay.simulator import Setup
     from ebbcache.advice_display import as_record, print_advice, steps
 
     settings = load_settings(config, overrides)
     question = Question(
-        Setup(
-            settings.prices,
-            settings.policy,
-            settings.classes,
-            settings.pool,
-            settings.scaler,
-            settings.simulator,
-        ),
+        settings.setup(),
         _current_bytes(current_size, settings.baseline.memory),
         None if preset is None else find_preset(preset, MEMORY_PRESETS),
         None if origin is None else find_preset(origin, ORIGIN_PRESETS),

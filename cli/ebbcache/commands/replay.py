@@ -57,7 +57,8 @@ def replay(
     from ebb_replay.live import run
     from ebb_replay.live.connection import ReplayError, parse_endpoint
     from ebbcache.config import load_settings
-    from ebbcache.replay_display import plain_console, print_outcome, watch
+    from ebbcache.replay_display import print_outcome, watch
+    from ebbcache.terminal import plain_console
 
     settings = load_settings(config, overrides)
     address = address or settings.listen.redis

@@ -12,7 +12,6 @@ from typing import Annotated
 import typer
 
 from ebb_policy.errors import UserError
-from ebb_scaler.provisioners.registry import make_provisioner
 from ebbcache import logs
 from ebbcache.config import load_settings
 from ebbcache.options import ConfigFile, Overrides
@@ -50,27 +49,24 @@ def _allow_more_files() -> None:
 
 
 async def _serve(settings: Settings, role: Role, load: Callable[[], Settings]) -> None:
-    from ebb_proxy.tls import backend_context
+    from ebbcache.backends import find_seeds
     from ebbcache.service import Service
 
     signals: asyncio.Queue[int] = asyncio.Queue()
     loop, task = asyncio.get_running_loop(), asyncio.current_task()
-    provisioner = make_provisioner(settings.pool, settings.state_dir)
-    if settings.pool.provisioner != "local":
-        provisioner.server_tls = backend_context(settings.tls)
-    seeds = await provisioner.cluster_seeds()
-    service = Service(settings, role, seeds)
+    started = False
 
     def on_signal(number: int) -> None:
         signals.put_nowait(number)
         # Starting an instance can take minutes, and a stop should not wait for that.
-        if number != signal.SIGHUP and not service.addresses and task and not task.cancelling():
+        if number != signal.SIGHUP and not started and task and not task.cancelling():
             task.cancel()
 
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         loop.add_signal_handler(number, on_signal, number)
     with contextlib.suppress(asyncio.CancelledError):
-        async with service:
+        async with Service(settings, role, await find_seeds(settings)) as service:
+            started = True
             # All that start-up made stays for good, and a collection would stall to look it over.
             gc.freeze()
             while await signals.get() == signal.SIGHUP:

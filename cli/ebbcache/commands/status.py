@@ -21,8 +21,8 @@ def status(
     """Show a running server's cost, estimated savings, instances and scaling decisions."""
     from ebbcache.config import load_settings
     from ebbcache.control import Access, call
-    from ebbcache.replay_display import plain_console
     from ebbcache.status_display import print_status
+    from ebbcache.terminal import plain_console
 
     access = Access(address, ca_file, cert_file, key_file)
     described = json.loads(call(load_settings(config, overrides), access, "STATUS"))

@@ -44,13 +44,11 @@ def train(
     """Fit the `tree` policy to a trace at your prices. Prints the tree, and saves it as JSON."""
     from ebb_replay.advice.text import printable
     from ebb_replay.learning.fit import describe, fit
-    from ebb_replay.simulator import Setup
 
     # The config may already name the model that is about to be made.
     settings = load_settings(config, [*(overrides or ()), "policy={name: adaptive, model: null}"])
     check_output(output, [*trace.paths, config], force)
-    setup = Setup(settings.prices, settings.policy, settings.classes, simulator=settings.simulator)
-    fitted = fit(trace, setup, depth)
+    fitted = fit(trace, settings.setup(), depth)
     if not len(fitted.samples.gap_s):
         raise UserError("The trace has no reads of keys that a policy manages. Nothing was saved.")
     write_output(output, to_json(fitted.tree), replace=force)

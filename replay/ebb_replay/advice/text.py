@@ -2,6 +2,8 @@
 
 import math
 
+from ebb_policy.errors import escaped
+
 MONTH_S = 730 * 3600.0
 _MAX_NAME_CHARACTERS = 160
 
@@ -38,7 +40,4 @@ def change(cost: float, reference: float) -> str:
 def printable(name: str | bytes) -> str:
     """Control characters, direction marks and bytes that are not UTF-8 become escapes."""
     text = name.decode(errors="backslashreplace") if isinstance(name, bytes) else name
-    shown = "".join(
-        each if each.isprintable() else ascii(each)[1:-1] for each in text[:_MAX_NAME_CHARACTERS]
-    )
-    return shown + "…" * (len(text) > _MAX_NAME_CHARACTERS)
+    return escaped(text[:_MAX_NAME_CHARACTERS]) + "…" * (len(text) > _MAX_NAME_CHARACTERS)

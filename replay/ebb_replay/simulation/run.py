@@ -2,15 +2,13 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from ebb_policy.batch import AccessBatch
 from ebb_policy.errors import UserError
 from ebb_policy.pricing import Tariff
-from ebb_policy.settings import KeyClass, PolicySettings, Prices
 from ebb_replay.settings import SimulatorSettings
-from ebb_scaler.settings import PoolSettings, ScalerSettings
+from ebb_scaler.settings import ScalerSetup
 
 
 class SimulationError(UserError):
@@ -18,12 +16,7 @@ class SimulationError(UserError):
 
 
 @dataclass(frozen=True)
-class Setup:
-    prices: Prices = field(default_factory=Prices)
-    policy: PolicySettings = field(default_factory=PolicySettings)
-    classes: Sequence[KeyClass] = ()
-    pool: PoolSettings = field(default_factory=PoolSettings)
-    scaler: ScalerSettings = field(default_factory=ScalerSettings)
+class Setup(ScalerSetup):
     simulator: SimulatorSettings = field(default_factory=SimulatorSettings)
     read_write: str | None = None
     """The read-write policy that governs every key of a fixed-size cache."""

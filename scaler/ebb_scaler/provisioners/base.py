@@ -82,4 +82,7 @@ class Provisioner(ABC):
 
     @abstractmethod
     async def close(self) -> None:
-        """Let go of what `open` took. Instances that cannot outlive ebbcache end here."""
+        """Let go of what `open` took. Instances that cannot outlive ebbcache end here.
+
+        It is also called where only `cluster_seeds` was.
+        """
