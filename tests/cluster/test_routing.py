@@ -276,6 +276,8 @@ def test_memcached_clients_keep_their_order_in_a_half_moved_slot(proxy, move):
 
     with socket.create_connection(("127.0.0.1", proxy.ports["memcached"]), timeout=30) as peer:
         talk("set @a 0 0 1\r\n1\r\nset @b 0 0 1\r\n2\r\nmn\r\n", b"MN\r\n")
+        talk("".join(f"set {n} 0 0 1\r\nv\r\n" for n in range(50)) + "mn\r\n", b"MN\r\n")
+        assert "STAT curr_items 52\r\n" in talk("stats\r\n", b"END\r\n")
         move.begin()
         [stored] = move.source.call("KEYS", "*}b")
         move.cluster.move_keys(move.source, move.target, stored)

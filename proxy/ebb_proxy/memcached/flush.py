@@ -5,6 +5,8 @@ import logging
 
 from ebb_policy.pricing import MEMCACHED_PREFIX
 from ebb_proxy.backend import Backend
+from ebb_proxy.cluster.fleet import ClusterFleet
+from ebb_proxy.cluster.keyspace import MAX_PASSES
 from ebb_proxy.fleet import Fleet
 from ebb_proxy.memcached import script, terms
 from ebb_proxy.memcached.operation import Voice, make_operation
@@ -66,10 +68,21 @@ class Flusher:
 
     async def _sweep(self) -> None:
         cutoff = self._store.flushed_before
-        while not await self._sweep_layout(cutoff):
-            pass
+        for _ in range(MAX_PASSES):
+            while not await self._sweep_layout(cutoff):
+                pass
+            if not await self._may_have_missed():
+                break
         if self._store.flushed_before == cutoff:
             self._store.flushed_before = 0
+
+    async def _may_have_missed(self) -> bool:
+        """A cluster moves keys unasked, perhaps from a node not yet swept to one that has been."""
+        fleet, generation = self._fleet, self._fleet.generation
+        if not isinstance(fleet, ClusterFleet):
+            return False
+        await fleet.refresh()
+        return fleet.slots_in_motion or fleet.generation != generation
 
     async def _sweep_layout(self, cutoff: int) -> bool:
         """Keys move only forward through `scan_order`. False if the slot map changed on the way."""
