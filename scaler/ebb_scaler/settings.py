@@ -47,8 +47,6 @@ class DockerSettings(Section):
     """The port of the server in each container."""
     timeout: Seconds = Field(default=20.0, gt=0)
     """How long a Docker call may take, and how long a started server may take to answer."""
-    sweep_interval: Seconds = Field(default=10.0, gt=0)
-    """How often spare containers that something else has started are stopped."""
 
 
 class PoolSettings(Section):

@@ -42,8 +42,9 @@ async def test_a_started_container_is_empty_though_it_ran_and_saved(engine):
     assert engine.call(NAMES[0], "DBSIZE") == 0
 
 
-async def test_the_sweep_stops_only_spares(engine):
-    pool = engine.provisioner(sweep_interval=0.02)
+async def test_the_sweep_stops_only_spares(engine, monkeypatch):
+    monkeypatch.setattr("ebb_scaler.provisioners.docker._SWEEP_S", 0.02)
+    pool = engine.provisioner()
     await pool.open()
     await pool.start(0)
     engine.start(NAMES[2])

@@ -33,6 +33,7 @@ except ImportError:
 API_VERSIONS = ("v1.44", "v1.41")
 _STOP_GRACE_S = 2
 _POLL_S = 0.05
+_SWEEP_S = 10.0
 
 log = logging.getLogger(__name__)
 
@@ -117,7 +118,7 @@ class DockerProvisioner(Provisioner):
 
     async def _keep_sweeping(self) -> None:
         while True:
-            await asyncio.sleep(self._settings.sweep_interval)
+            await asyncio.sleep(_SWEEP_S)
             try:
                 await self.sweep()
             except Exception:
