@@ -227,7 +227,7 @@ class Service:
             unasked = {"redis", "memcached"} - wanted.model_fields_set
             wanted = wanted.model_copy(update=dict.fromkeys(unasked))
         servers = {}
-        clients: dict[str, Callable[[], asyncio.BaseProtocol]] = {
+        clients: dict[str, Callable[[], Any]] = {
             "redis": lambda: RedisClient(self.front),
             "memcached": lambda: MemcachedClient(self.memcached),
         }
