@@ -47,10 +47,10 @@ def latency(quantile: float) -> str:
 
 # fmt: off
 def tco():
-    class_cost = f"{rate('class_memory_cost', 'class')} + {rate('class_miss_cost', 'class')}"
+    class_cost = " + ".join(rate(f"class_{of}_cost", "class") for of in ("memory", "miss", "write"))
     other_rent = f"clamp_min({rate('memory_cost')} - {rate('class_memory_cost')}, 0)"
     return board("ebbcache-tco", "ebbcache: total cost of ownership", [
-        figure("Cost so far", "Memory and misses since the scaler started.",
+        figure("Cost so far", "Memory, misses and writes since the scaler started.",
                MONEY, "max(ebbcache_cost_total)"),
         figure("Mean cost per hour", "The cost so far over the policy time that it took.",
                MONEY, mean_cost(1)),
@@ -62,9 +62,10 @@ def tco():
                "percentunit", saving("best"), signed=True),
         figure("Time billed", "Policy time. In a replay it runs faster than the time axis.",
                "s", f"max({POLICY_TIME})"),
-        chart("Cost per hour: memory and misses", "The top of the stack is what is minimised.",
+        chart("Cost per hour by kind", "The top of the stack is what is minimised.",
               MONEY, {"Memory": per_hour(rate("memory_cost")),
-                      "Misses": per_hour(rate("miss_cost"))}, stacked=True),
+                      "Misses": per_hour(rate("miss_cost")),
+                      "Writes": per_hour(rate("write_cost"))}, stacked=True),
         chart("Cost so far against fixed sizes (estimated)",
               "In observe mode, ebbcache's line is an estimate too.", MONEY, {
                   "ebbcache": "max(ebbcache_estimated_managed_cost)",
@@ -80,7 +81,7 @@ def tco():
               "none", {"Running": "max(ebbcache_instances_running)",
                        "Wanted": "max(ebbcache_instances_wanted)",
                        "Maximum": "max(ebbcache_instances_max)"}, steps=True).decimals(0),
-        chart("Cost per hour by key class", "Rent for each class's bytes, plus its misses.",
+        chart("Cost per hour by key class", "Each class's rent, misses and writes.",
               MONEY, {"{{class}}": per_hour(class_cost),
                       "Spare memory and overhead": per_hour(other_rent)}, stacked=True),
         chart("Estimated saving so far", "A baseline's cost less ebbcache's. Below zero is a loss.",
@@ -124,6 +125,11 @@ def operations():
         chart("Process memory", "The ghost table is part of the scaler's memory.", "decbytes", {
                   "{{instance}}": "sum by (instance) (ebbcache_process_resident_memory_bytes)",
                   "Ghost table": "max(ebbcache_ghost_bytes)"}, span=8),
+        chart("Origin fetches", "Empty unless a key class has an origin.", "cps", {
+                  "{{class}}": rate("origin_fetches", "class"),
+                  "{{class}}, failed": rate("origin_failures", "class")}),
+        chart("Origin fetches under way", "Those running, and those waiting a turn.",
+              "none", {"{{class}}": "sum by (class) (ebbcache_origin_pending)"}),
     ])
 # fmt: on
 

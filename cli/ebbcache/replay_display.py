@@ -99,6 +99,8 @@ def print_outcome(console: Console, outcome: Outcome) -> None:
         table.add_row("Policy's own memory", "", money(outcome.ghost_cost))
     missed = f"{outcome.misses:,}, fetching {format_bytes(outcome.missed_bytes)}"
     table.add_row("Misses", missed, money(outcome.miss_cost))
+    if outcome.write_cost:
+        table.add_row("Writes that hit", "", money(outcome.write_cost))
     table.add_row("Total", "", money(outcome.total_cost), style="bold")
     console.print(table)
     for note in _notes(outcome):
@@ -113,6 +115,8 @@ def _notes(outcome: Outcome) -> Iterator[str]:
     )
     if outcome.writes or outcome.deletes:
         yield f"Besides those reads, {outcome.writes:,} writes and {outcome.deletes:,} deletes."
+    if outcome.writes and prices.write and outcome.server == "redis":
+        yield "prices.write is not charged, since plain Redis does not say which writes hit."
     if scale != 1:
         yield (
             f"Sizes were multiplied by {scale:g}, and prices apply to the scaled bytes. "

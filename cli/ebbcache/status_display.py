@@ -10,9 +10,9 @@ from rich.table import Table
 
 from ebb_policy.errors import escaped
 from ebb_policy.units import HOUR_S, format_bytes, format_seconds
+from ebb_replay.advice.text import MONTH_S
 from ebbcache.terminal import cost_table, money
 
-MONTH_HOURS = 730
 DECISIONS_SHOWN = 5
 _CHART_COLUMNS = 48
 
@@ -51,12 +51,12 @@ def _figures(status: Status) -> Iterator[tuple[str, str]]:
     time = format_seconds(elapsed_s) + (" of replayed time" if status["clock"] == "replay" else "")
     yield "Running", f"{time}, {status['policy']} policy, {status['billing']} billing"
     parts = f"{money(cost['memory'])} memory, {money(cost['miss'])} misses"
-    if cost.get("write"):
+    if cost["write"]:
         parts += f", {money(cost['write'])} writes"
     yield "Cost so far", f"{money(cost['total'])}: {parts}"
     if elapsed_s > 0:
         hourly = cost["total"] / elapsed_s * HOUR_S
-        yield "Projected month", f"{money(hourly * MONTH_HOURS)} at {money(hourly)} an hour"
+        yield "Projected month", f"{money(hourly * MONTH_S / HOUR_S)} at {money(hourly)} an hour"
     for key, name in (("today", "today's size"), ("best", "the best fixed size")):
         baseline = status["estimated_baselines"][key]
         saving, size = baseline["saving"], format_bytes(baseline["bytes"])
@@ -84,7 +84,8 @@ def _charts(history: dict[str, list[float]], ramp: str) -> Iterator[tuple[str, s
         top = max(values) or 1
         return "".join(ramp[round(max(0, values[at]) / top * (len(ramp) - 1))] for at in columns)
 
-    totals = zip(times_s, history["memory_cost"], history["miss_cost"], strict=True)
+    costs = (history[name] for name in ("memory_cost", "miss_cost", "write_cost"))
+    totals = zip(times_s, *costs, strict=True)
     rates = [(sum(b[1:]) - sum(a[1:])) / (b[0] - a[0]) for a, b in pairwise(totals)]
     yield "Worth keeping", chart(history["virtual_bytes"])
     yield "Provisioned", chart(history["instances"])
@@ -92,14 +93,15 @@ def _charts(history: dict[str, list[float]], ramp: str) -> Iterator[tuple[str, s
 
 
 def _classes(status: Status) -> Table:
-    table = cost_table("Key class", "Hits", "Rent", "Misses", "Total")
+    writes = ["Writes"] if status["cost"]["write"] else []
+    table = cost_table("Key class", "Hits", "Rent", "Misses", *writes, "Total")
     for one in status["classes"]:
-        costs = (one["memory_cost"], one["miss_cost"], one["memory_cost"] + one["miss_cost"])
+        costs = [one["memory_cost"], one["miss_cost"], *(one["write_cost"] for _ in writes)]
         hits = _share(one["hits"], one["hits"] + one["misses"])
-        table.add_row(escaped(one["name"]), hits, *map(money, costs))
+        table.add_row(escaped(one["name"]), hits, *map(money, costs), money(sum(costs)))
     used = sum(one["memory_cost"] for one in status["classes"])
     spare = money(max(0, status["cost"]["memory"] - used))
-    table.add_row("Spare memory and overhead", "", spare, "", spare)
+    table.add_row("Spare memory and overhead", "", spare, "", *("" for _ in writes), spare)
     return table
 
 

@@ -20,6 +20,7 @@ class Sample(NamedTuple):
     virtual_bytes: float
     memory_cost: float
     miss_cost: float
+    write_cost: float
     managed_cost: float
     today_cost: float
     best_cost: float
@@ -42,6 +43,7 @@ class History:
                 cache.virtual_bytes,
                 paid.memory_cost,
                 paid.miss_cost,
+                paid.write_cost,
                 accounts.managed.total_cost,
                 baselines["today"]["cost"],
                 baselines["best"]["cost"],

@@ -59,6 +59,19 @@ def advise(*arguments):
     return json.loads(run("advise", *arguments, "--json"))
 
 
+def test_the_report_shows_writes_and_what_the_reader_mended():
+    rows = [f"{at_s},k{at_s % 3},{MB},{'get' if at_s % 2 else 'set'}" for at_s in range(1, 200)]
+    Path("t.csv").write_text("\n".join(["time,key,size,op", *rows, f"198,k0,{MB},get", ""]))
+    prices = ("--set", "prices={miss: 1, write: 0.1}")
+    said = advise("t.csv", *prices, "--current-size", "9MB", "--report", "r.html")
+    [at_given_price] = [each for each in said["sensitivity"] if each["factor"] == 1]
+    assert said["now"]["write_cost"] > 0
+    assert at_given_price["now"] == pytest.approx(said["now"]["total_cost"])
+    assert said["notes"]["rows put in time order"] == 1
+    report = Path("r.html").read_text()
+    assert "<th>Writes</th>" in report and "1 rows put in time order" in report
+
+
 def test_with_no_flags_it_says_what_it_guessed_and_overwrites_nothing(tide):
     Path("ebbcache-advice.yaml").write_text("mine")
     said = " ".join(run("advise", tide, "--force").split())

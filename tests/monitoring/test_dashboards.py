@@ -88,7 +88,9 @@ def run(tmp_path_factory):
     folder = tmp_path_factory.mktemp("scraped")
     trace = list(generate("web", requests=20_000, duration_s=86400))
     prices = {"memory_gb_hour": 0.153, "miss": 1e-4}
-    classes = [{"name": "ones", "pattern": "*1"}]
+    # No key of the trace matches the second class, so its origin is never asked.
+    unread = {"name": "files", "pattern": "file:*", "origin": f"http://127.0.0.1:{free_port()}/"}
+    classes = [{"name": "ones", "pattern": "*1"}, unread]
     proxy = Proxy(
         folder, clock="replay", prices=prices, classes=classes, pool__instance_memory="8MB"
     )
@@ -143,10 +145,10 @@ def test_the_costs_shown_are_the_replays_own(run):
     assert shown(run, "Cost so far") == [pytest.approx(total, rel=0.01)]
     assert shown(run, "Mean cost per hour") == [pytest.approx(hourly, rel=0.01)]
     assert shown(run, "Projected month") == [pytest.approx(730 * hourly, rel=0.01)]
-    for stack in ("Cost per hour: memory and misses", "Cost per hour by key class"):
+    for stack in ("Cost per hour by kind", "Cost per hour by key class"):
         assert sum(shown(run, stack, window="10m")) == pytest.approx(hourly, rel=0.01)
 
 
 def test_hourly_charts_are_empty_while_policy_time_stands_still(run):
-    assert shown(run, "Cost per hour: memory and misses") == []
+    assert shown(run, "Cost per hour by kind") == []
     assert shown(run, "Cost per hour by key class") == []

@@ -75,6 +75,18 @@ def test_the_page_tells_the_servers_story(visit, played, theme, width):
     assert page.evaluate("document.documentElement.scrollWidth") <= width
 
 
+def test_writes_are_a_part_of_the_total(visit, played, capsys):
+    status = played.status()
+    status["cost"]["write"] = status["classes"][0]["write_cost"] = 70
+    status["classes"][0] |= {"memory_cost": 1, "miss_cost": 2}
+    page = visit(played, status)
+    expect(page.locator("#hourly polyline")).to_have_count(3)
+    cells = page.locator("#classes tbody tr").first.locator("td").all_inner_texts()
+    assert cells[2:] == ["$1.00", "$2.00", "$70.00", "$73.00"]
+    print_status(plain_console(), status)
+    assert re.search(r"\$70.0000 +\$73.0000", capsys.readouterr().out)
+
+
 def with_text_everywhere(status, text):
     status["policy"] = status["last_failure"] = status["decisions"][-1]["reason"] = text
     status["classes"][0]["name"] = status["instances"][0]["name"] = text

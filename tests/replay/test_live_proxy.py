@@ -13,6 +13,7 @@ from ebb_policy.settings import Prices
 from ebb_replay.generator import generate
 from ebb_replay.live.connection import ReplayError
 from ebb_replay.live.run import Options, replay
+from ebb_replay.traces import open_trace
 from ebbcache.child_server import child_server
 
 TRACE = generate("web", requests=1000, duration_s=6 * 3600)
@@ -36,6 +37,16 @@ def test_two_replays_add_up_to_the_servers_own_ledger(billing):
         ledger["instance_seconds"]
     )
     assert all(run.memory_cost > run.ghost_cost > 0 for run in runs)
+
+
+def test_write_hits_are_charged_once_and_not_as_memory(tmp_path):
+    path = tmp_path / "t.csv"
+    path.write_text("time,key,size,op\n0,a,9,get\n1,a,9,set\n2,a,9,set\n3,a,9,get\n")
+    with child_server({"prices": {"billing": "usage", "write": 5}}) as server:
+        outcome = replay(open_trace(path), server.redis, Options())
+    assert outcome.write_cost == 10
+    assert outcome.total_cost == pytest.approx(10, rel=0.001)
+    assert outcome.gb_hours < 0.001
 
 
 def test_rent_follows_the_trace_on_a_wall_clock():

@@ -9,7 +9,9 @@ from ebb_scaler.history import MAX_SAMPLES, History
 def recorded(times_s):
     history, baselines = History(), {"today": {"cost": 0}, "best": {"cost": 0}}
     for at_s in times_s:
-        paid = SimpleNamespace(elapsed_s=at_s, memory_cost=2 * at_s, miss_cost=0, total_cost=0)
+        paid = SimpleNamespace(
+            elapsed_s=at_s, memory_cost=2 * at_s, miss_cost=0, write_cost=0, total_cost=0
+        )
         accounts = SimpleNamespace(paid=paid, managed=paid, baselines=lambda: baselines)
         history.record(accounts, SimpleNamespace(virtual_bytes=0), 1)
     return history.columns()

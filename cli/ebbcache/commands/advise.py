@@ -87,14 +87,15 @@ def advise(
     with steps() as step:
         advice = analyse(trace, question, step)
     ready = ready_config(advice, plain)
+    notes = trace.notes or {}
     if as_json:
-        print(json.dumps(as_record(advice, ready)))
+        print(json.dumps(as_record(advice, ready) | {"notes": notes}))
     else:
         print_advice(advice, trace.name)
         print()
     stem = _free_stem()
     for what, named, suffix, text in (
-        ("Report", report, ".html", render(advice, trace.name, ready)),
+        ("Report", report, ".html", render(advice, trace.name, ready, notes)),
         ("Config", write_config, ".yaml", ready),
     ):
         if named or not as_json:

@@ -71,13 +71,16 @@ function drawCharts(status) {
   ], bytes);
 
   // Only whole steps, as a rate over the last moment would be noise.
-  const { elapsed_s: steps, memory_cost, miss_cost } = status.history;
+  const { elapsed_s: steps, memory_cost, miss_cost, write_cost } = status.history;
   const perHour = (totals) => totals.slice(1).map((total, at) =>
     (Math.max(0, total - totals[at]) / (steps[at + 1] - steps[at])) * HOUR_S);
-  const rent = perHour(memory_cost);
+  const rent = perHour(memory_cost), misses = perHour(miss_cost);
+  const both = rent.map((cost, at) => cost + misses[at]);
+  const writes = { name: "Writes", color: "grey", values: perHour(write_cost), base: both, area: true };
   drawChart(byId("hourly"), steps.slice(1), [
     { name: "Memory", color: "blue", values: rent, area: true },
-    { name: "Misses", color: "orange", values: perHour(miss_cost), base: rent, area: true },
+    { name: "Misses", color: "orange", values: misses, base: rent, area: true },
+    ...(status.cost.write ? [writes] : []),
   ], money);
 
   const ours = status.mode === "observe" ? "ebbcache (estimated)" : "ebbcache";
@@ -107,11 +110,16 @@ function drawTables(status) {
   const none = row([NONE, NONE, "The first decision comes when the first epoch ends."]);
   drawTable("decisions", ["At", "Pool", "Reason"], decisions.length ? decisions.reverse() : [none]);
 
-  const spare = status.classes.reduce((rest, one) => rest - one.memory_cost, status.cost.memory);
-  drawTable("classes", ["Class", "Hits", "Rent", "Misses", "Total"], [
-    ...status.classes.map(({ name, hits, misses, memory_cost: rent, miss_cost: missed }) =>
-      row([name, percent(hits / (hits + misses)), ...[rent, missed, rent + missed].map(money)])),
-    row(["Spare memory and overhead", "", money(Math.max(0, spare)), "", money(Math.max(0, spare))]),
+  const spare = money(Math.max(0,
+    status.classes.reduce((rest, one) => rest - one.memory_cost, status.cost.memory)));
+  const writes = (cell) => (status.cost.write ? [cell] : []);
+  drawTable("classes", ["Class", "Hits", "Rent", "Misses", ...writes("Writes"), "Total"], [
+    ...status.classes.map((one) => {
+      const costs = [one.memory_cost, one.miss_cost, ...writes(one.write_cost)];
+      const total = costs.reduce((sum, cost) => sum + cost);
+      return row([one.name, percent(one.hits / (one.hits + one.misses)), ...[...costs, total].map(money)]);
+    }),
+    row(["Spare memory and overhead", "", spare, "", ...writes(""), spare]),
   ]);
   drawTable("instances", ["Name", "State", "Slots", "Memory"], status.instances.map((one) =>
     row([one.name, one.up ? "up" : "down", one.slots, bytes(one.used_bytes)], one.up ? "" : "red")));

@@ -182,7 +182,7 @@ def _sensitivity(seen: Survey, advice: Advice, fixed: list[Result]) -> list[Scen
 
 
 def _cost_at(factor: float, fixed: Result) -> float:
-    return fixed.memory_cost + factor * fixed.miss_cost
+    return fixed.memory_cost + factor * fixed.miss_cost + fixed.write_cost
 
 
 def _refined(seen: Survey, setup: Setup, fixed: list[Result]) -> list[Result]:

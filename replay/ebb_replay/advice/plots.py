@@ -70,12 +70,15 @@ def _cumulative(advice: Advice) -> str:
         Line(
             row.name,
             row.color,
-            [(at.elapsed_s, at.memory_cost + at.miss_cost) for at in row.result.series],
+            [
+                (at.elapsed_s, at.memory_cost + at.miss_cost + at.write_cost)
+                for at in row.result.series
+            ],
         )
         for row in rows(advice)
     ]
     y = linear(0, max(row.result.total_cost for row in rows(advice)), _dollars)
-    note = "Memory plus misses, from the start of the trace."
+    note = "The total, from the start of the trace."
     return _card("Cumulative cost", note, time_axis(advice.ebbcache.elapsed_s), y, lines)
 
 

@@ -1,9 +1,10 @@
 """One HTML file with no script and no outside resource. All of the user's text is escaped."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from html import escape
 from importlib.resources import files
 
+from ebb_policy.errors import escaped
 from ebb_policy.units import format_bytes, format_seconds
 from ebb_replay.advice.analysis import Advice
 from ebb_replay.advice.dollar_words import dollar_words
@@ -14,13 +15,17 @@ from ebb_replay.advice.verdict import Row, assumptions, judge, monthly, rows
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
 
 
-def render(advice: Advice, trace_name: str, config: str) -> str:
+def render(advice: Advice, trace_name: str, config: str, notes: Mapping[str, int]) -> str:
+    """`notes` count what the trace's reader skipped or mended."""
     name, verdict, ours = escape(printable(trace_name)), judge(advice), advice.ebbcache
     span = format_seconds(ours.elapsed_s)
     largest = (
         [f"<code>{escape(printable(key))}</code>", format_bytes(size_bytes)]
         for key, size_bytes in advice.largest
     )
+    assumed = assumptions(advice) + [
+        f"Reading the trace: {count:,} {escaped(note)}." for note, count in notes.items() if count
+    ]
     return f"""<!doctype html>
 <html lang="en">
 <head>
@@ -53,7 +58,7 @@ def render(advice: Advice, trace_name: str, config: str) -> str:
 </section>
 <section id="assumed">
 <h2>What was assumed</h2>
-<ul>{"".join(f"<li>{escape(each)}</li>" for each in assumptions(advice))}</ul>
+<ul>{"".join(f"<li>{escape(each)}</li>" for each in assumed)}</ul>
 </section>
 <section id="largest">
 <h2>Largest values</h2>
@@ -78,7 +83,9 @@ def _cells(cells: Iterable[str]) -> str:
 def _costs(advice: Advice) -> str:
     table = rows(advice)
     against = "Against now" if advice.now else "Against fixed"
-    titles = ("", "Memory and misses", "Size", "Miss ratio", "Memory", "Misses", "Total", "A month")
+    writes = ["Writes"] if any(row.result.write_cost for row in table) else []
+    parts = "Memory and the rest" if writes else "Memory and misses"
+    titles = ("", parts, "Size", "Miss ratio", "Memory", "Misses", *writes, "Total", "A month")
     head = "".join(f"<th>{title}</th>" for title in (*titles, against))
     dearest = max(row.result.total_cost for row in table)
     body = [
@@ -89,6 +96,7 @@ def _costs(advice: Advice) -> str:
             f"{row.result.miss_ratio:.1%}",
             money(row.result.memory_cost),
             money(row.result.miss_cost),
+            *(money(row.result.write_cost) for _ in writes),
             money(row.result.total_cost),
             money(monthly(advice, row.result.total_cost)),
             "" if row is table[0] else change(row.result.total_cost, table[0].result.total_cost),
@@ -99,6 +107,6 @@ def _costs(advice: Advice) -> str:
 
 
 def _bar(row: Row, dearest: float) -> str:
-    costs = (row.result.memory_cost, row.result.miss_cost)
+    costs = (row.result.memory_cost, row.result.miss_cost + row.result.write_cost)
     parts = "".join(f'<span style="width:{cost / (dearest or 1):.2%}"></span>' for cost in costs)
     return f'<div class="bar {row.color}">{parts}</div>'

@@ -86,6 +86,7 @@ class Outcome:
     instance_hours: float
     gb_hours: float
     miss_cost: float
+    write_cost: float
     memory_cost: float
     """Includes `ghost_cost`."""
     ghost_cost: float
@@ -152,9 +153,10 @@ def replay(
         instance_hours=reading.instance_seconds / HOUR_S,
         gb_hours=reading.billed_byte_seconds / GB / HOUR_S,
         miss_cost=miss_cost,
+        write_cost=reading.write_cost,
         memory_cost=memory_cost,
         ghost_cost=ghost_cost,
-        total_cost=miss_cost + memory_cost,
+        total_cost=miss_cost + reading.write_cost + memory_cost,
         pool=pool,
     )
 

@@ -10,13 +10,15 @@ from ebb_replay.live.connection import RedisConnection, RefusedError, ReplayErro
 
 @dataclass(frozen=True)
 class Reading:
-    """The memory used since the replay began, with time as the trace counts it."""
+    """What was used since the replay began, with time as the trace counts it."""
 
     instances: int
     billed_bytes: float
     instance_seconds: float
     billed_byte_seconds: float
     ghost_byte_seconds: float = 0.0
+    write_cost: float = 0.0
+    """Only a server can tell which writes found their key."""
 
 
 class Server(Protocol):
@@ -118,7 +120,7 @@ class Ebbcache:
             name: (status["cost"][name] - first["cost"][name])
             * stretch
             / self.prices.per_byte_second
-            for name in ("total", "miss", "ghosts")
+            for name in ("memory", "ghosts")
         }
         instances = status["instances"]
         if self.prices.billing == "instance":
@@ -126,15 +128,14 @@ class Ebbcache:
             billed_byte_seconds = instance_seconds * status["instance_memory_bytes"]
         else:
             billed_bytes = sum(instance["used_bytes"] for instance in instances)
-            billed_byte_seconds = (
-                byte_seconds["total"] - byte_seconds["miss"] - byte_seconds["ghosts"]
-            )
+            billed_byte_seconds = byte_seconds["memory"] - byte_seconds["ghosts"]
         return Reading(
             len(instances),
             billed_bytes,
             instance_seconds,
             billed_byte_seconds,
             byte_seconds["ghosts"],
+            status["cost"]["write"] - first["cost"]["write"],
         )
 
     def _status(self) -> Any:
