@@ -3,6 +3,7 @@
 import asyncio
 
 from ebb_proxy.commands.command import Command
+from ebb_proxy.fleet import Fleet
 from ebb_proxy.handlers.plan import Job, Planner, handler_of
 from ebb_proxy.redis_client import RedisClient
 from ebb_proxy.resp import wire
@@ -21,15 +22,20 @@ def visible(client: RedisClient, encoded_keys: list[bytes]) -> list[bytes]:
     return [key for key in encoded_keys if key not in _ENCODED] if hides(client) else encoded_keys
 
 
+async def count_shared_keys(fleet: Fleet) -> int:
+    """How many exist now. It also brings `fleet.shared_key_ttls` up to date."""
+    if fleet.hides_shared_keys:
+        asked = (fleet.ask_owner(key, (b"PTTL", key)) for key in SHARED_KEYS.values())
+        ttls = map(decode, await asyncio.gather(*asked))
+        fleet.shared_key_ttls = [ttl for ttl in ttls if isinstance(ttl, int) and ttl >= -1]
+    return len(fleet.shared_key_ttls)
+
+
 def counting(planner: Planner) -> Job:
     """For a plan that reads `fleet.shared_key_ttls`."""
 
     async def handle(client: RedisClient, frame: Frame, command: Command) -> bytes:
-        fleet = client.front.fleet
-        if fleet.hides_shared_keys:
-            asked = (fleet.ask_owner(key, (b"PTTL", key)) for key in SHARED_KEYS.values())
-            ttls = map(decode, await asyncio.gather(*asked))
-            fleet.shared_key_ttls = [ttl for ttl in ttls if isinstance(ttl, int) and ttl >= -1]
+        await count_shared_keys(client.front.fleet)
         return await handler_of(planner)(client, frame, command)
 
     return handle

@@ -6,6 +6,7 @@ import time
 
 from ebb_proxy.clients import Clients
 from ebb_proxy.fleet import Fleet
+from ebb_proxy.handlers.hidden import count_shared_keys
 from ebb_proxy.memcached import terms
 from ebb_proxy.memcached.client import MemcachedClient
 from ebb_proxy.memcached.flush import Flusher
@@ -132,6 +133,7 @@ class MemcachedFront:
                 totals["curr_items"] += keys
                 totals["bytes"] += int(parse_info(memory).get("used_memory", 0))
                 totals["limit_maxbytes"] += int(parse_info(memory).get("maxmemory", 0))
+        totals["curr_items"] = max(totals["curr_items"] - await count_shared_keys(self.fleet), 0)
         return totals
 
 
