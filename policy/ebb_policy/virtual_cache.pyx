@@ -16,7 +16,7 @@ from ebb_policy.ghosts.record cimport (
     AWAITED, KEPT, LAPSED, LIVE, NO_GHOST, PINNED, QUEUE, STORED, TICKS_PER_S, UNSURE, WATCHED,
     WRITTEN, own_pins, set_expiry, set_size, size_of,
 )
-from ebb_policy.ghosts.table cimport prefetch
+from ebb_policy.ghosts.table cimport WARMED_ACCESSES, prefetch
 from ebb_policy.policies.base cimport INTERRUPTED, RETURNED, KeyView
 from ebb_policy.pricing cimport ClassTerms, Tariff
 from ebb_policy.slots cimport slot_of
@@ -30,7 +30,7 @@ cdef enum:
     TIMERS_PER_BATCH = 2048
     TIMERS_PER_ACCESS = 6
     KEEP_TTL = -1
-    LOOK_AHEAD = 2
+    LOOK_AHEAD = 4
     RECORDS_PER_DOUBT = 256
     MAX_DOUBT_RECORDS = 65536
 
@@ -58,12 +58,9 @@ cdef class VirtualCache(Shards):
             self._table.seed = batch.seed
         self._sweep(budget if self._simulating() else batch.count)
         for index in range(batch.count):
-            if index + 3 * LOOK_AHEAD < batch.count:
-                self._table.warm(
-                    batch.accesses[index + 3 * LOOK_AHEAD].key_hash,
-                    batch.accesses[index + 2 * LOOK_AHEAD].key_hash,
-                    batch.accesses[index + LOOK_AHEAD].key_hash,
-                )
+            if index % WARMED_ACCESSES == 0:
+                self._table.warm(batch.accesses + index, batch.count - index)
+            if index + LOOK_AHEAD < batch.count:
                 prefetch(&self._slot_bytes[batch.accesses[index + LOOK_AHEAD].slot])
             access = batch.accesses[index]
             key = batch.keys + access.key_offset

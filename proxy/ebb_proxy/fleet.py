@@ -118,7 +118,7 @@ class Fleet:
                 await pauses.enter_async_context(backend.paused())
             # Nothing below awaits, so no request sees half of the change.
             self.owners = list(owners)
-            self.router.backend_by_slot = backend_by_slot
+            self.router.assign(backend_by_slot)
             self.generation += 1
             giving = set(sources.values())
             self._holders = {*owners, *giving}

@@ -6,12 +6,16 @@ from ebb_proxy.backend import Backend
 from ebb_proxy.request import Request, Sink, make_request
 from ebb_proxy.resp import wire
 from ebb_proxy.resp.frame import Frame
-from ebb_proxy.resp.replies import elements, is_error
+from ebb_proxy.resp.replies import interleave, is_error
+
+SLOT_BITS_PER_BLOCK = 6
 
 
 class Router:
     def __init__(self, sharded: bool) -> None:
         self.backend_by_slot: list[Backend] = []
+        # None where a block's slots have several owners. Unlike the full map, it stays in cache.
+        self._backend_by_block: list[Backend | None] = []
         # The pool can have several instances, whether or not it has now.
         self.sharded = sharded
         # Set while a class has a read-write policy. True means that it has taken the request over.
@@ -25,6 +29,18 @@ class Router:
     def home(self) -> Backend:
         """Where commands without keys go. Slot 0 stays on the first instance."""
         return self.backend_by_slot[0]
+
+    def assign(self, backend_by_slot: list[Backend]) -> None:
+        self.backend_by_slot = backend_by_slot
+        self._backend_by_block = []
+        block_slots = 1 << SLOT_BITS_PER_BLOCK
+        for first in range(0, len(backend_by_slot), block_slots):
+            owners = set(backend_by_slot[first : first + block_slots])
+            self._backend_by_block.append(owners.pop() if len(owners) == 1 else None)
+
+    def _owner(self, slot: int) -> Backend:
+        backend = self._backend_by_block[slot >> SLOT_BITS_PER_BLOCK]
+        return self.backend_by_slot[slot] if backend is None else backend
 
     def dispatch(self, request: Request) -> None:
         command = request.command
@@ -45,8 +61,7 @@ class Router:
                 request.sink.on_reply(request, wire.wrong_arity(command.name.decode()))
                 return
             self.runs_alone = self.by_slot
-        backend = self.backend_by_slot[frame.slot(keys[0]) if keys else 0]
-        backend.submit(request)
+        self._owner(frame.slot(keys[0]) if keys else 0).submit(request)
 
     def crosses_slots(self, frame: Frame, keys: list[int]) -> bool:
         slot = frame.slot(keys[0])
@@ -58,7 +73,7 @@ class Router:
     def group_keys(self, frame: Frame, key_indexes: list[int]) -> dict[Backend, list[int]]:
         groups: dict[Backend, list[int]] = {}
         for index in key_indexes:
-            backend = self.backend_by_slot[frame.slot(index)]
+            backend = self._owner(frame.slot(index))
             keys = groups.get(backend)
             if keys is None:
                 groups[backend] = [index]
@@ -80,8 +95,7 @@ class Router:
         else:
             groups = list(self.group_keys(request.frame, keys).values())
         if len(groups) == 1:
-            backend = self.backend_by_slot[request.frame.slot(keys[0])]
-            backend.submit(request)
+            self._owner(request.frame.slot(keys[0])).submit(request)
         else:
             self.split(request, groups)
 
@@ -93,8 +107,7 @@ class Router:
             part = make_request(frame, request.command, request.db, request.protocol, gather)
             part.key_indexes = request.command.key_indexes(frame)
             gather._parts.append(part)
-            backend = self.backend_by_slot[request.frame.slot(keys[0])]
-            backend.submit(part)
+            self._owner(request.frame.slot(keys[0])).submit(part)
 
 
 class Gather(Sink):
@@ -130,12 +143,4 @@ def merge_replies(how: str, replies: list[bytes], key_groups: list[list[int]]) -
         return replies[0]
     if how == "sum":
         return wire.integer(sum([int(reply[1:-2]) for reply in replies]))
-    values = [b""] * (1 + sum(map(len, key_groups)))
-    values[0] = b"*%d\r\n" % (len(values) - 1)
-    for part in range(len(replies)):
-        keys = key_groups[part]
-        found = elements(replies[part])
-        for position in range(len(keys)):
-            index = keys[position]
-            values[index] = found[position]
-    return b"".join(values)
+    return interleave(replies, key_groups)

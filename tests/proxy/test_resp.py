@@ -1,3 +1,4 @@
+import binascii
 import itertools
 
 import pytest
@@ -7,9 +8,9 @@ from hypothesis import strategies as st
 from ebb_policy.slots import key_slot
 from ebb_proxy.buffer import InputBuffer
 from ebb_proxy.resp.frame import encode
-from ebb_proxy.resp.replies import ReplyScanner, elements, string_length
+from ebb_proxy.resp.replies import ReplyScanner, elements, interleave, string_length, string_lengths
 from ebb_proxy.resp.requests import RequestScanner
-from ebb_proxy.resp.wire import ProtocolError
+from ebb_proxy.resp.wire import ProtocolError, array
 from tests.wire import command
 
 REPLIES = [
@@ -57,6 +58,31 @@ def test_commands_parse_wherever_they_are_cut(commands, cuts):
 def test_replies_parse_wherever_they_are_cut(replies, cuts):
     assert scan(lambda b: ReplyScanner(b).next_reply, b"".join(replies), cuts) == replies
     assert elements(b"*%d\r\n" % len(replies) + b"".join(replies)) == replies
+
+
+@settings(derandomize=True, deadline=None)
+@given(st.lists(st.tuples(st.sampled_from(REPLIES), st.integers(0, 2))))
+def test_split_arrays_are_put_back_in_order(dealt):
+    replies = [reply for reply, _ in dealt]
+    places = [[at for at, (_, to) in enumerate(dealt, 1) if to == part] for part in range(3)]
+    arrays = [array([replies[at - 1] for at in own]) for own in places]
+    assert interleave(arrays, places) == array(replies)
+    assert string_lengths(array(replies)) == list(map(string_length, replies))
+
+
+def test_arrays_that_do_not_fit_their_places_are_refused():
+    one = array([b":1\r\n"])
+    with pytest.raises(ProtocolError, match="too few"):
+        interleave([one], [[1, 2]])
+    for places in ([[1], [1]], [[0], [1]], [[1], [3]]):
+        with pytest.raises(IndexError):
+            interleave([one, one], places)
+
+
+@pytest.mark.parametrize("length", range(40))
+def test_a_slot_is_the_crc16_of_a_key_of_any_length(length):
+    key = bytes(range(255, 255 - length, -1))
+    assert key_slot(key) == binascii.crc_hqx(key, 0) % 16384
 
 
 def test_string_length_is_for_bulk_strings_only():

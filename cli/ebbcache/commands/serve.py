@@ -69,6 +69,8 @@ async def _serve(settings: Settings, role: Role, load: Callable[[], Settings]) -
             started = True
             # All that start-up made stays for good, and a collection would stall to look it over.
             gc.freeze()
+            # Requests under way are not garbage, and a few deep pipelines pass the usual 700.
+            gc.set_threshold(5_000)
             while await signals.get() == signal.SIGHUP:
                 try:
                     await service.reload(await asyncio.to_thread(load))

@@ -1,6 +1,7 @@
 cimport cython
 from libc.stdint cimport int64_t, uint16_t, uint32_t, uint64_t
 
+from ebb_policy.batch cimport Access
 from ebb_policy.ghosts.key_store cimport KeyStore
 from ebb_policy.ghosts.pages cimport Pages
 from ebb_policy.ghosts.record cimport Ghost, Link, Ring
@@ -15,6 +16,7 @@ cdef extern from *:
 cdef enum:
     PAGE_BITS = 10
     PAGE_ITEMS = 1 << 10
+    WARMED_ACCESSES = 64
 
 @cython.final
 cdef class GhostTable:
@@ -33,6 +35,7 @@ cdef class GhostTable:
     cdef uint32_t find(
         self, uint64_t key_hash, const char* key, Py_ssize_t length, uint16_t db, uint16_t slot
     ) noexcept
+    cdef void warm(self, const Access* accesses, Py_ssize_t count) noexcept
     cdef int64_t add(
         self, uint64_t key_hash, const char* key, Py_ssize_t length, uint16_t db, uint16_t slot
     ) except -1
@@ -52,22 +55,6 @@ cdef class GhostTable:
         if index < self._split:
             index = key_hash & (2 * self._round_buckets - 1)
         return self._bucket_at(index)
-
-    cdef inline void warm(self, uint64_t far_hash, uint64_t mid_hash, uint64_t near_hash) noexcept:
-        # A look-up waits on memory for a bucket, a record and a key. Start each one early.
-        cdef uint32_t number = self.bucket(mid_hash)[0]
-        cdef Ghost* ghost
-        prefetch(self.bucket(far_hash))
-        if number:
-            prefetch(self.at(number))
-            prefetch(&self.at(number).flags)
-        number = self.bucket(near_hash)[0]
-        if number:
-            ghost = self.at(number)
-            prefetch(self.keys.cell(ghost.key))
-            if ghost.chain:
-                prefetch(&self.at(ghost.chain).chain)
-                prefetch(&self.at(ghost.chain).flags)
 
     cdef inline size_t total_bytes(self) noexcept:
         return (

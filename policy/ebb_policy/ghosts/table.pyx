@@ -13,6 +13,11 @@ from ebb_policy.ghosts.pages cimport add_page, free_pages
 from ebb_policy.ghosts.record cimport NO_GHOST, QUEUE, TIMER
 
 
+cdef inline void prefetch_ghost(const Ghost* ghost) noexcept:
+    prefetch(ghost)
+    prefetch(&ghost.flags)
+
+
 @cython.final
 cdef class GhostTable:
     def __cinit__(self):
@@ -41,6 +46,42 @@ cdef class GhostTable:
                 return number
             number = ghost.chain
         return NO_GHOST
+
+    cdef void warm(self, const Access* accesses, Py_ssize_t count) noexcept:
+        """Fetch the memory that up to WARMED_ACCESSES look-ups will need.
+
+        Each waits for a bucket, a chain of records, a key and its neighbours in a queue. Taking
+        one step for all of them at a time, with few branches, makes those waits overlap.
+        """
+        cdef uint32_t numbers[WARMED_ACCESSES]
+        cdef uint32_t* buckets[WARMED_ACCESSES]
+        cdef uint32_t number, differs
+        cdef Py_ssize_t index, _
+        cdef Ghost* ghost
+        if not self.count:
+            return
+        count = min(count, <Py_ssize_t>WARMED_ACCESSES)
+        for index in range(count):
+            buckets[index] = self.bucket(accesses[index].key_hash)
+            prefetch(buckets[index])
+        for index in range(count):
+            numbers[index] = buckets[index][0]
+            prefetch_ghost(self.at(numbers[index]))
+        for _ in range(2):
+            # Record 0 is blank, so a chain that has ended stays there.
+            for index in range(count):
+                number = numbers[index]
+                ghost = self.at(number)
+                differs = -<uint32_t>(ghost.slot != accesses[index].slot)
+                numbers[index] = number ^ ((number ^ ghost.chain) & differs)
+                prefetch_ghost(self.at(numbers[index]))
+        for index in range(count):
+            ghost = self.at(numbers[index])
+            if ghost.key:
+                prefetch(self.keys.cell(ghost.key))
+                prefetch(self.keys.cell(ghost.key) + accesses[index].key_length)
+                prefetch(self.link(QUEUE, ghost.links[<int>QUEUE].before))
+                prefetch(self.link(QUEUE, ghost.links[<int>QUEUE].after))
 
     cdef int64_t add(
         self, uint64_t key_hash, const char* key, Py_ssize_t length, uint16_t db, uint16_t slot

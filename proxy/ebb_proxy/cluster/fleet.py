@@ -255,7 +255,7 @@ class ClusterFleet(Fleet):
                 self.shards[number].links.use(Instance(number, node.name, node.endpoint))
         numbers = {node.id: number for number, node in nodes.items()}
         self.owners = [numbers[name] for name in self._layout.owner_ids]
-        self.router.backend_by_slot = [self.shards[number] for number in self.owners]
+        self.router.assign([self.shards[number] for number in self.owners])
         self._holders = set(self.owners)
         self.scan_order = [numbers[name] for name in sorted(numbers)]
         self.generation += 1

@@ -3,6 +3,8 @@ cimport cython
 from ebb_proxy.commands.effects cimport Effect
 from ebb_proxy.resp.frame cimport Frame
 
+cdef list _INDEXES
+
 @cython.final
 cdef class Command:
     cdef readonly bytes name

@@ -4,6 +4,9 @@ from ebb_proxy.commands.effects import Effect
 from ebb_proxy.commands.keys import KeySpec
 from ebb_proxy.resp.frame import Frame
 
+# A slice of this is several times quicker to make than a list from a range.
+_INDEXES = list(range(256))
+
 
 class Command:
     def __init__(
@@ -60,5 +63,7 @@ class Command:
         if self.key_index:
             return self._only_key if self.key_index < frame.count else []
         if self.merge:
+            if frame.count <= len(_INDEXES) and self.key_step == 1:
+                return _INDEXES[1 : frame.count]
             return list(range(1, frame.count, self.key_step))
         return [index for spec in self.key_specs for index in spec.find(frame)]

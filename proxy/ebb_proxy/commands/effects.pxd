@@ -2,7 +2,7 @@ cimport cython
 
 from ebb_proxy.recorder cimport Recorder
 from ebb_proxy.resp.frame cimport Frame
-from ebb_proxy.resp.replies cimport elements, string_length
+from ebb_proxy.resp.replies cimport string_length, string_lengths
 
 cdef int HIT, MISS, WRITE, PIN, GROW, TOUCH, EXPIRE, DELETE
 cdef double KEEP_TTL_S
@@ -19,7 +19,7 @@ cdef class Get(Effect):
     cpdef void record(self, Recorder recorder, Frame frame, list keys, int db, bytes reply)
 
 cdef class GetMany(Effect):
-    @cython.locals(index=Py_ssize_t)
+    @cython.locals(index=Py_ssize_t, size_bytes=Py_ssize_t)
     cpdef void record(self, Recorder recorder, Frame frame, list keys, int db, bytes reply)
 
 cdef class Set(Effect):
@@ -35,8 +35,9 @@ cdef class SetMany(Effect):
     @cython.locals(index=Py_ssize_t)
     cpdef void record(self, Recorder recorder, Frame frame, list keys, int db, bytes reply)
 
-@cython.locals(size_bytes=Py_ssize_t)
-cdef void _record_read(Recorder recorder, Frame frame, Py_ssize_t index, int db, bytes reply)
+cdef void _record_read(
+    Recorder recorder, Frame frame, Py_ssize_t index, int db, Py_ssize_t size_bytes
+)
 
 cdef bint _has_option(Frame frame, Py_ssize_t start, bytes word)
 

@@ -6,7 +6,7 @@ from ebb_policy.batch import KEEP_TTL, Op
 from ebb_proxy.commands.keys import target_database
 from ebb_proxy.recorder import Recorder
 from ebb_proxy.resp.frame import Frame
-from ebb_proxy.resp.replies import elements, string_length
+from ebb_proxy.resp.replies import string_length, string_lengths
 
 # Copied so that the compiled module holds them as C numbers.
 HIT = Op.HIT
@@ -70,22 +70,22 @@ class Get(Effect):
     def record(
         self, recorder: Recorder, frame: Frame, keys: list[int], db: int, reply: bytes
     ) -> None:
-        _record_read(recorder, frame, 1, db, reply)
+        _record_read(recorder, frame, 1, db, string_length(reply))
 
 
 class GetMany(Effect):
     def record(
         self, recorder: Recorder, frame: Frame, keys: list[int], db: int, reply: bytes
     ) -> None:
-        for index, value in enumerate(elements(reply), 1):
-            _record_read(recorder, frame, index, db, value)
+        for index, size_bytes in enumerate(string_lengths(reply), 1):
+            _record_read(recorder, frame, index, db, size_bytes)
 
 
 class GetAndExpire(Effect):
     def record(
         self, recorder: Recorder, frame: Frame, keys: list[int], db: int, reply: bytes
     ) -> None:
-        _record_read(recorder, frame, 1, db, reply)
+        _record_read(recorder, frame, 1, db, string_length(reply))
         if frame.count > 2 and string_length(reply) >= 0:
             recorder.add(frame, 1, EXPIRE, db, 0, _ttl_option_s(frame, 2, 0))
 
@@ -104,7 +104,7 @@ class GetAndDelete(Effect):
     def record(
         self, recorder: Recorder, frame: Frame, keys: list[int], db: int, reply: bytes
     ) -> None:
-        _record_read(recorder, frame, 1, db, reply)
+        _record_read(recorder, frame, 1, db, string_length(reply))
         recorder.add(frame, 1, DELETE, db, 0, 0)
 
 
@@ -213,8 +213,7 @@ class IfDone(Effect):
             self.effect.record(recorder, frame, keys, db, reply)
 
 
-def _record_read(recorder: Recorder, frame: Frame, index: int, db: int, reply: bytes) -> None:
-    size_bytes = string_length(reply)
+def _record_read(recorder: Recorder, frame: Frame, index: int, db: int, size_bytes: int) -> None:
     if size_bytes < 0:
         recorder.add(frame, index, MISS, db, 0, 0)
     else:

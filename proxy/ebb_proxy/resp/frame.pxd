@@ -11,6 +11,8 @@ cdef enum:
     INLINE_SPANS = 5
 
 cdef bint parse_integer(const char* text, Py_ssize_t length, int64_t* value) noexcept
+cdef Py_ssize_t header_bytes(Py_ssize_t number) noexcept
+cdef Py_ssize_t put_header(char* out, char kind, Py_ssize_t number) noexcept
 
 cdef class Frame:
     cdef readonly bytes data

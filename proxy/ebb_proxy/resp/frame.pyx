@@ -1,3 +1,4 @@
+# cython: cdivision=True
 """One command: its bytes as they go to a backend, and where each argument lies in them."""
 
 cimport cython
@@ -26,7 +27,7 @@ cdef bint parse_integer(const char* text, Py_ssize_t length, int64_t* value) noe
     return True
 
 
-cdef inline Py_ssize_t header_bytes(Py_ssize_t number) noexcept:
+cdef Py_ssize_t header_bytes(Py_ssize_t number) noexcept:
     cdef Py_ssize_t size = 4
     while number >= 10:
         number //= 10
@@ -49,8 +50,22 @@ cdef Py_ssize_t put_header(char* out, char kind, Py_ssize_t number) noexcept:
     return size
 
 
+cdef int reserve_spans(Frame frame, Py_ssize_t capacity) except -1:
+    cdef Span* grown = <Span*>PyMem_Malloc(capacity * sizeof(Span))
+    if grown == NULL:
+        raise MemoryError
+    memcpy(grown, frame._spans, frame.count * sizeof(Span))
+    if frame._spans != frame._inline:
+        PyMem_Free(frame._spans)
+    frame._spans = grown
+    frame._capacity = capacity
+    return 0
+
+
 cdef Frame blank_frame(Py_ssize_t count, Py_ssize_t body_bytes):
     cdef Frame frame = Frame.__new__(Frame)
+    if count > INLINE_SPANS:
+        reserve_spans(frame, count)
     frame.data = PyBytes_FromStringAndSize(NULL, header_bytes(count) + body_bytes)
     put_header(PyBytes_AS_STRING(frame.data), c'*', count)
     return frame
@@ -96,16 +111,8 @@ cdef class Frame:
             PyMem_Free(self._spans)
 
     cdef int add_span(self, Py_ssize_t start, Py_ssize_t length) except -1:
-        cdef Span* grown
         if self.count == self._capacity:
-            grown = <Span*>PyMem_Malloc(4 * self.count * sizeof(Span))
-            if grown == NULL:
-                raise MemoryError
-            memcpy(grown, self._spans, self.count * sizeof(Span))
-            if self._spans != self._inline:
-                PyMem_Free(self._spans)
-            self._spans = grown
-            self._capacity = 4 * self.count
+            reserve_spans(self, 4 * self.count)
         self._spans[self.count] = Span(start, length, -1)
         self.count += 1
         return 0

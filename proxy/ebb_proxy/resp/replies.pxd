@@ -9,4 +9,6 @@ cdef class ReplyScanner:
 
 cpdef list elements(bytes aggregate)
 cpdef Py_ssize_t string_length(bytes reply) except -2
+cpdef list string_lengths(bytes aggregate)
+cpdef bytes interleave(list arrays, list places)
 cpdef bint is_error(bytes reply) except -1

@@ -11,4 +11,10 @@ def elements(aggregate: bytes) -> list[bytes]:
 def string_length(reply: bytes) -> int:
     """The length of a bulk string, or -1 for nil and every other reply."""
 
+def string_lengths(aggregate: bytes) -> list[int]:
+    """`string_length` of each element, without copying them."""
+
+def interleave(arrays: list[bytes], places: list[list[int]]) -> bytes:
+    """One array of the elements of all. `places` says, from 1, where those of each array go."""
+
 def is_error(reply: bytes) -> bool: ...

@@ -4,19 +4,42 @@ A count of the values still to come stands in for a stack, so nesting costs noth
 """
 
 cimport cython
+from cpython.bytes cimport PyBytes_AS_STRING, PyBytes_FromStringAndSize
+from cpython.mem cimport PyMem_Calloc, PyMem_Free
 from libc.stdint cimport int64_t
-from libc.string cimport memchr
+from libc.string cimport memchr, memcpy
 
-from ebb_proxy.resp.frame cimport parse_integer
+from ebb_proxy.resp.frame cimport header_bytes, parse_integer, put_header
 
 from ebb_proxy.resp.wire import ProtocolError
 
 # No reply is this long, and sums of such lengths cannot overflow.
 cdef int64_t MAX_LENGTH = 1LL << 40
 
+cdef struct Piece:
+    const char* text
+    Py_ssize_t size
 
-cdef Py_ssize_t scan_value(const char* text, Py_ssize_t size, Py_ssize_t* values_left) except -1:
+
+cdef inline Py_ssize_t scan_value(
+    const char* text, Py_ssize_t size, Py_ssize_t* values_left
+) except -1:
     """The length of one scalar, or of an aggregate's header. Zero if it is incomplete."""
+    cdef Py_ssize_t at = 1, length = 0
+    # Most values are bulk strings, whose length is quicker read as it is found.
+    if size > 8 and text[0] == c'$' and c'1' <= text[1] <= c'9' and values_left[0] <= MAX_LENGTH:
+        while at < 7 and c'0' <= text[at] <= c'9':
+            length = 10 * length + (text[at] - c'0')
+            at += 1
+        if text[at] == c'\r' and text[at + 1] == c'\n' and at + length + 4 <= size:
+            values_left[0] -= 1
+            return at + length + 4
+    return scan_any_value(text, size, values_left)
+
+
+cdef Py_ssize_t scan_any_value(
+    const char* text, Py_ssize_t size, Py_ssize_t* values_left
+) except -1:
     cdef const char* line_end = <const char*>memchr(text, c'\n', size) if size else NULL
     cdef int64_t length = 0
     if line_end == NULL:
@@ -65,33 +88,96 @@ cdef class ReplyScanner:
         return self._input.take(length)
 
 
+cdef inline Py_ssize_t element_end(const char* text, Py_ssize_t size, Py_ssize_t at) except -1:
+    cdef Py_ssize_t length, values_left = 1
+    while values_left:
+        length = scan_value(text + at, size - at, &values_left)
+        if length == 0:
+            raise ProtocolError("the server's reply is cut short")
+        at += length
+    return at
+
+
 cpdef list elements(bytes aggregate):
     cdef const char* text = aggregate
     cdef Py_ssize_t size = len(aggregate)
     cdef Py_ssize_t count = 1
     cdef Py_ssize_t end = scan_value(text, size, &count)
-    cdef Py_ssize_t start, length, values_left, _
+    cdef Py_ssize_t start, _
     cdef list found = []
     for _ in range(count):
         start = end
-        values_left = 1
-        while values_left:
-            length = scan_value(text + end, size - end, &values_left)
-            if length == 0:
-                raise ProtocolError("the server's reply is cut short")
-            end += length
+        end = element_end(text, size, start)
         found.append(text[start:end])
     return found
 
 
-cpdef Py_ssize_t string_length(bytes reply) except -2:
-    cdef const char* text = reply
+cpdef bytes interleave(list arrays, list places):
+    cdef Py_ssize_t count = 0, part
+    for part in range(len(arrays)):
+        count += len(<list?>places[part])
+    cdef Piece* pieces = <Piece*>PyMem_Calloc(count + 1, sizeof(Piece))
+    if pieces == NULL:
+        raise MemoryError
+    try:
+        for part in range(len(arrays)):
+            find_pieces(arrays[part], places[part], pieces, count)
+        return join_pieces(pieces, count)
+    finally:
+        PyMem_Free(pieces)
+
+
+cdef int find_pieces(bytes array, list places, Piece* pieces, Py_ssize_t count) except -1:
+    cdef const char* text = array
+    cdef Py_ssize_t found = 1, start, place
+    cdef Py_ssize_t end = scan_value(text, len(array), &found)
+    if found < len(places):
+        raise ProtocolError("the server's reply has too few values")
+    for place in places:
+        if not 1 <= place <= count or pieces[place - 1].size:
+            raise IndexError("each place from 1 up must be given once")
+        start = end
+        end = element_end(text, len(array), start)
+        pieces[place - 1] = Piece(text + start, end - start)
+    return 0
+
+
+cdef bytes join_pieces(const Piece* pieces, Py_ssize_t count):
+    cdef Py_ssize_t index, size = header_bytes(count)
+    for index in range(count):
+        size += pieces[index].size
+    cdef bytes joined = PyBytes_FromStringAndSize(NULL, size)
+    cdef char* out = PyBytes_AS_STRING(joined)
+    out += put_header(out, c'*', count)
+    for index in range(count):
+        memcpy(out, pieces[index].text, pieces[index].size)
+        out += pieces[index].size
+    return joined
+
+
+cdef inline Py_ssize_t bulk_length(const char* text, Py_ssize_t size) noexcept:
     cdef Py_ssize_t header = 1
-    if len(reply) < 6 or text[0] != c'$' or text[1] == c'-':
+    if size < 6 or text[0] != c'$' or text[1] == c'-':
         return -1
-    while header < len(reply) - 3 and text[header] != c'\n':
+    while header < size - 3 and text[header] != c'\n':
         header += 1
-    return len(reply) - header - 3
+    return size - header - 3
+
+
+cpdef Py_ssize_t string_length(bytes reply) except -2:
+    return bulk_length(reply, len(reply))
+
+
+cpdef list string_lengths(bytes aggregate):
+    cdef const char* text = aggregate
+    cdef Py_ssize_t count = 1, start, _
+    cdef Py_ssize_t end = scan_value(text, len(aggregate), &count)
+    cdef list lengths = []
+    for _ in range(count):
+        start = end
+        end = element_end(text, len(aggregate), start)
+        lengths.append(bulk_length(text + start, end - start))
+    return lengths
 
 
 cpdef bint is_error(bytes reply) except -1:
