@@ -48,16 +48,26 @@ def report(name, steps_s, count):
     print(f"{name:8} {each_ns:5.0f} ns each, longest step {max(steps_s) * 1e3:.1f} ms")
 
 
-def main(keys):
-    settings = PolicySettings(max_ghosts=keys)
-    cache = VirtualCache(Prices(), settings)
+def grow(keys):
+    """A cache of this many ghosts, and the time that each batch of them took."""
+    cache = VirtualCache(Prices(), PolicySettings(max_ghosts=keys))
     rows = np.arange(BATCH_ROWS)
-    report("insert", [read(cache, first + rows) for first in range(0, keys, BATCH_ROWS)], keys)
-    print(f"{cache.ghost_bytes / cache.ghosts - KEY_BYTES:.1f} bytes per ghost, plus its key")
+    return cache, [read(cache, first + rows) for first in range(0, keys, BATCH_ROWS)]
+
+
+def bytes_per_ghost(cache):
+    return cache.ghost_bytes / cache.ghosts - KEY_BYTES
+
+
+def main(keys):
+    cache, steps_s = grow(keys)
+    report("insert", steps_s, keys)
+    print(f"{bytes_per_ghost(cache):.1f} bytes per ghost, plus its key")
     draws = np.random.default_rng(0).integers(keys, size=(1000, BATCH_ROWS))
     report("hit", [read(cache, numbers) for numbers in draws], draws.size)
     cache.set_owners([slot % 2 for slot in range(SLOT_COUNT)])
     report("resize", until_done(cache.rehome, BUDGET), keys)
+    settings = PolicySettings(max_ghosts=keys)
     cache.reprice(Prices(), settings, [KeyClass(name="kept", pattern="*7", keep=True)])
     report("classes", until_done(cache.rehome, BUDGET), keys)
     report("doubts", [timed_s(cache.doubtful, 100)[0] for _ in range(100)], 100 * 100)

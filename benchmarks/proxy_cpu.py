@@ -2,6 +2,7 @@
 
 Both proxies front the same two servers over loopback TCP. The direct leg talks to the first
 server alone. Each leg reads its own keys, picked at random, and a run that misses is refused.
+The routing leg is ebbcache with `scaler.mode: route`, and shows what the policy costs.
 Legs take turns within a round, and ratios are taken within a round, so drift cancels.
 In the memcached case, twemproxy and the direct leg have memcached in place of those servers.
 Linux only: CPU time and memory come from /proc.
@@ -20,14 +21,16 @@ from dataclasses import dataclass
 from pathlib import Path
 from statistics import median
 
-from benchmarks import memcached_load
+from benchmarks import ghosts, memcached_load, proxy_targets
 from benchmarks.proxy_rig import HOST, Rig, Server, find_program
+from benchmarks.proxy_targets import Run, Verdict
 from ebb_policy.errors import UserError
 from ebb_scaler.provisioners.lifeline import Lifeline
 
 CONNECTIONS = 50
 MIN_HIT_RATIO = 0.99
-LEGS = ("ebbcache", "twemproxy", "direct")
+LEGS = ("ebbcache", "routing", "twemproxy", "direct")
+GHOSTS = 10_000_000
 
 
 @dataclass(frozen=True)
@@ -56,7 +59,6 @@ FIGURES = {
     "p99 ms": ".2f",
     "RSS MB": ".1f",
 }
-Run = dict[str, float]
 
 
 def _keys(case: Case, prefix: str) -> list[str]:
@@ -145,10 +147,9 @@ def table(runs: dict[str, list[Run]]) -> str:
     for name, leg in runs.items():
         cells = (_cell([run[of] for run in leg if of in run], form) for of, form in FIGURES.items())
         rows.append([name, *cells])
-    for other in ("twemproxy", "variant"):
+    for other in ("routing", "twemproxy", "variant"):
         if "ebbcache" in runs and other in runs:
-            pairs = list(zip(runs["ebbcache"], runs[other], strict=True))
-            ratios = ([ours[of] / its[of] for ours, its in pairs if its[of]] for of in FIGURES)
+            ratios = (proxy_targets.shares(runs, other, of) for of in FIGURES)
             rows.append([f"ebbcache / {other}", *(_cell(each, ".2f") for each in ratios)])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     rows.insert(1, ["-" * width for width in widths])
@@ -168,10 +169,11 @@ def describe(rig: Rig) -> str:
 
 def _arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="make bench ARGS=...", description=__doc__)
-    parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
+    cases = [*CASES, "ghosts"]
+    parser.add_argument("--cases", nargs="+", choices=cases, default=cases)
     parser.add_argument("--legs", nargs="+", choices=LEGS, default=list(LEGS))
     parser.add_argument("--rounds", type=int, default=7)
-    parser.add_argument("--seconds", type=float, default=1.5, help="the length of one run")
+    parser.add_argument("--seconds", type=float, default=1.0, help="the length of one run")
     setting = {"action": "append", "default": [], "metavar": "KEY=VALUE"}
     parser.add_argument("--set", help="a setting for ebbcache", **setting)
     parser.add_argument("--variant", help="also run an ebbcache with this setting", **setting)
@@ -181,14 +183,18 @@ def _arguments() -> argparse.Namespace:
     return arguments
 
 
-def _start_legs(rig: Rig, case: Case, arguments: argparse.Namespace) -> dict[str, Server]:
+def _start_legs(rig: Rig, case_name: str, arguments: argparse.Namespace) -> dict[str, Server]:
+    case = CASES[case_name]
     starters = {
         "ebbcache": lambda: rig.ebbcache(arguments.set, case.memcached),
+        "routing": lambda: rig.ebbcache([*arguments.set, "scaler.mode=route"]),
         "twemproxy": lambda: rig.twemproxy(case.memcached),
         "direct": lambda: (
             rig.memcached(rig.backend_cores[0]) if case.memcached else rig.backends[0]
         ),
     }
+    if case_name not in proxy_targets.MAX_POLICY_COST_BY_CASE:
+        del starters["routing"]
     legs = {name: start() for name, start in starters.items() if name in arguments.legs}
     if arguments.variant:
         legs["variant"] = rig.ebbcache(arguments.set + arguments.variant, case.memcached)
@@ -199,16 +205,31 @@ def main() -> None:
     arguments = _arguments()
     if sys.platform != "linux":
         raise UserError("This benchmark reads /proc, so it needs Linux.")
-    for index, case in enumerate(CASES[name] for name in arguments.cases):
+    verdicts: list[Verdict] = []
+    ready_s = []
+    for index, name in enumerate(name for name in arguments.cases if name in CASES):
+        case = CASES[name]
         # New processes for each case, so that none inherits the keys or buffers of another.
         with closing(Lifeline()) as lifeline:
             rig = Rig(lifeline)
-            legs = _start_legs(rig, case, arguments)
+            legs = _start_legs(rig, name, arguments)
             if index == 0:
                 print(describe(rig))
                 print(f"{CONNECTIONS} connections. Median of {arguments.rounds} ± half the range.")
             print(f"\n{case.title}, {case.keyspace:,} keys\n", flush=True)
-            print(table(run_case(rig, legs, case, arguments.rounds, arguments.seconds)), flush=True)
+            runs = run_case(rig, legs, case, arguments.rounds, arguments.seconds)
+        print(table(runs), flush=True)
+        verdicts += proxy_targets.judge(name, runs)
+        if "ebbcache" in legs:
+            ready_s.append(legs["ebbcache"].ready_s)
+    if ready_s:
+        title = "seconds until `serve` is ready"
+        verdicts.append(Verdict(title, median(ready_s), proxy_targets.MAX_READY_S))
+    if "ghosts" in arguments.cases:
+        each_bytes = ghosts.bytes_per_ghost(ghosts.grow(GHOSTS)[0])
+        title = f"bytes per ghost besides its key, at {GHOSTS:,} keys"
+        verdicts.append(Verdict(title, each_bytes, proxy_targets.MAX_GHOST_BYTES, ".1f"))
+    print("\nTargets\n", *verdicts, sep="\n")
 
 
 if __name__ == "__main__":

@@ -45,6 +45,8 @@ def _free_port() -> int:
 class Server:
     port: int
     pid: int
+    ready_s: float
+    """From its launch until it accepted a connection."""
 
     def cpu_s(self) -> float:
         """User and system time, of all its threads."""
@@ -140,11 +142,12 @@ class Rig:
 
     def _start(self, port: int, core: int, *command: object) -> Server:
         output = self._lifeline.folder / f"{port}.log"
+        started_s = time.monotonic()
         process = self._lifeline.spawn(self.pinned(core, *command), output)
-        deadline_s = time.monotonic() + _START_TIMEOUT_S
+        deadline_s = started_s + _START_TIMEOUT_S
         while process.poll() is None and time.monotonic() < deadline_s:
             with socket.socket() as probe:
                 if probe.connect_ex((HOST, port)) == 0:
-                    return Server(port, process.pid)
+                    return Server(port, process.pid, time.monotonic() - started_s)
             time.sleep(0.02)
         raise UserError(f"{command[0]} did not start:\n{output.read_text(errors='replace')}")

@@ -1,6 +1,6 @@
 import pytest
 
-from benchmarks import proxy_cpu, proxy_rig
+from benchmarks import proxy_cpu, proxy_rig, proxy_targets
 from ebb_policy.errors import UserError
 
 
@@ -12,6 +12,19 @@ def test_ratios_are_taken_within_each_round():
     assert "4.00 ±100%" in rows[2]
     assert "ebbcache / twemproxy" in rows[-1]
     assert "0.50 ±70%" in rows[-1]
+
+
+def test_each_target_is_met_or_missed():
+    def leg(rate, cpu_us, p99_ms):
+        return [{"requests/s": rate, "CPU us/request": cpu_us, "p99 ms": p99_ms}]
+
+    runs = {"ebbcache": leg(90, 1, 13), "routing": leg(100, 1, 10), "twemproxy": leg(50, 1, 10)}
+    assert list(map(str, proxy_targets.judge("small", runs))) == [
+        "met     small, CPU as a share of twemproxy's: 1.00 (at most 1.10)",
+        "MISSED  small, p99 as a share of twemproxy's: 1.30 (at most 1.20)",
+        "MISSED  small, throughput lost to the policy: 10.0% (at most 8.0%)",
+    ]
+    assert not list(proxy_targets.judge("small", {"ebbcache": runs["ebbcache"]}))
 
 
 def test_a_missing_twemproxy_says_how_to_get_it(monkeypatch):
