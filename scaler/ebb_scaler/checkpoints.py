@@ -1,6 +1,7 @@
 """Carries the bill and what the policy has learned from one run to the next."""
 
 import asyncio
+import itertools
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,6 +12,8 @@ from ebb_scaler.state import DamagedState, StateError, StateFolder
 log = logging.getLogger(__name__)
 
 SAVE_EVERY_S = 1.0
+# Taking and encoding a checkpoint holds up requests, so a larger one is taken less often.
+BYTES_PER_ROUND = 32_768
 
 
 @dataclass
@@ -19,6 +22,7 @@ class Checkpoint:
     take: Callable[[], Any]
     restore: Callable[[Any], None]
     saved: Any = None
+    size_bytes: int = 0
 
 
 class Checkpoints:
@@ -40,11 +44,14 @@ class Checkpoints:
                 kept = self._state.set_aside(checkpoint.name)
                 log.error("Starting a new %s, as %s. It is now %s", checkpoint.name, error, kept)
 
-    async def save(self) -> None:
+    async def save(self, round_number: int = 0) -> None:
+        """Round 0 saves all that has changed."""
         try:
             for checkpoint in self._checkpoints:
+                if round_number % (1 + checkpoint.size_bytes // BYTES_PER_ROUND):
+                    continue
                 if (data := checkpoint.take()) != checkpoint.saved:
-                    await self._state.save(checkpoint.name, data)
+                    checkpoint.size_bytes = await self._state.save(checkpoint.name, data)
                     checkpoint.saved = data
         except StateError as error:
             if not self.last_failure:
@@ -56,6 +63,7 @@ class Checkpoints:
             self.last_failure = ""
 
     async def run(self) -> None:
-        while True:
+        for round_number in itertools.count(1):
             await asyncio.sleep(SAVE_EVERY_S)
-            await self.save()
+            # After a failure, only saving all of them shows that it is over.
+            await self.save(0 if self.last_failure else round_number)

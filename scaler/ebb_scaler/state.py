@@ -82,15 +82,16 @@ class StateFolder:
     def set_aside(self, name: str) -> Path:
         return self.file(name).replace(self.file(name).with_suffix(".damaged"))
 
-    async def save(self, name: str, data: Any) -> None:
-        """`data` must not change meanwhile. On a failure the old file stays as it was."""
-        await asyncio.wrap_future(self._writer.submit(self._write, self.file(name), data))
+    async def save(self, name: str, data: Any) -> int:
+        """Returns the file's size. `data` must not change meanwhile. A failure leaves the old."""
+        return await asyncio.wrap_future(self._writer.submit(self._write, self.file(name), data))
 
-    def _write(self, path: Path, data: Any) -> None:
+    def _write(self, path: Path, data: Any) -> int:
         draft = path.with_suffix(".new")
+        text = json.dumps({"format": FORMAT, "crc32": _checksum(data), "data": data})
         try:
             with draft.open("w") as file:
-                file.write(json.dumps({"format": FORMAT, "crc32": _checksum(data), "data": data}))
+                file.write(text)
                 file.flush()
                 os.fsync(file.fileno())
             draft.replace(path)
@@ -102,6 +103,7 @@ class StateFolder:
         except OSError as error:
             draft.unlink(missing_ok=True)
             raise StateError(f"the state file {path} cannot be written: {error.strerror}") from None
+        return len(text)
 
 
 def _checksum(data: Any) -> int:

@@ -1,3 +1,4 @@
+import asyncio
 import json
 import resource
 import subprocess
@@ -5,6 +6,7 @@ import sys
 
 import pytest
 
+from ebb_scaler.checkpoints import Checkpoint, Checkpoints
 from ebb_scaler.layout import Layout
 from ebb_scaler.provisioners.base import Endpoint, Instance
 from ebb_scaler.slot_plan import assign_slots
@@ -153,3 +155,24 @@ def test_keys_on_the_wrong_server_are_reported(start_server, start_proxy):
     proxy = start_proxy(**static(first, second))
     strays = len(KEYS) - proxy.client().exists(*KEYS)
     wait_until(lambda: f"holds {strays} keys whose slots belong" in proxy.log)
+
+
+def test_a_large_checkpoint_is_taken_less_often(tmp_path):
+    state, taken = StateFolder(tmp_path), []
+
+    def checkpoint(name, size_bytes):
+        def take():
+            taken.append(name)
+            return "x" * size_bytes
+
+        return Checkpoint(name, take, print)
+
+    async def rounds():
+        both = Checkpoints(state, [checkpoint("small", 1), checkpoint("large", 300_000)])
+        for number in range(20):
+            await both.save(number)
+
+    state.open()
+    asyncio.run(rounds())
+    state.close()
+    assert (taken.count("small"), taken.count("large")) == (20, 2)
