@@ -89,7 +89,8 @@ class Service:
         else:
             self.steering = Alone(self._make_scaler())
         self._trace = TraceRecorder(settings.record)
-        self.recorder.consume = self._consume
+        if settings.scaler.mode != "route":
+            self.recorder.consume = self._consume
         self.pin = self.steering.pin
         self.move_clock = self.steering.move_clock
         self.clients = Clients(settings.limits, self.fleet.stats)

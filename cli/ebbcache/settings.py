@@ -54,6 +54,14 @@ class Settings(Section):
         return self
 
     @model_validator(mode="after")
+    def _check_recording(self) -> Self:
+        if self.scaler.mode == "route" and self.record.folder:
+            raise ValueError(
+                "scaler.mode is route, which sees no accesses for record.folder. Use observe"
+            )
+        return self
+
+    @model_validator(mode="after")
     def _check_exposure(self) -> Self:
         auth = self.auth
         if auth.all_users or auth.allow_remote_without_password or self.tls.client_ca_file:

@@ -35,6 +35,8 @@ def print_status(console: Console, status: Status) -> None:
 def _notices(status: Status) -> Iterator[str]:
     if status["mode"] == "observe":
         yield "Observing only: decisions and savings are what would have been."
+    if status["mode"] == "route":
+        yield "Routing only: hits and misses are not counted, so costs and savings leave them out."
     if status["pinned_instances"] is not None:
         yield f"The pool is pinned at {status['pinned_instances']}. `ebbcache scale auto` frees it."
     if status["last_failure"]:

@@ -22,6 +22,7 @@ DELETE = Op.DELETE
 class Recorder:
     def __init__(self, clock: Clock, follows_ttls: bool) -> None:
         self.batch = AccessBatch(secrets.randbits(64))
+        # While this is None, nothing is recorded.
         self.consume: Callable[[AccessBatch], None] | None = None
         self.now_s = 0.0
         self.faults = 0
@@ -38,6 +39,8 @@ class Recorder:
     def add(
         self, frame: Frame, index: int, op: int, db: int, size_bytes: int, ttl_s: float
     ) -> None:
+        if self.consume is None:
+            return
         if not self._follows_ttls:
             ttl_s = 0
         if self.stopwatch is not None and op in (MISS, WRITE, DELETE):

@@ -10,13 +10,15 @@ import logging
 import math
 from collections import Counter
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from ebb_policy.virtual_cache import VirtualCache
 from ebb_scaler.data_path import BackendError, DataPath, Shard
 from ebb_scaler.gauge import Gauge, Reading
 from ebb_scaler.headroom import FULL_MARK, HIGH_MARK, LOW_MARK, SERVER_OVERHEAD_BYTES
-from ebb_scaler.ranking import Ranking
+
+if TYPE_CHECKING:
+    from ebb_scaler.ranking import Ranking
 
 log = logging.getLogger(__name__)
 

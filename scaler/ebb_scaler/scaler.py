@@ -8,6 +8,7 @@ import ssl
 from collections import deque
 from collections.abc import Callable
 from dataclasses import asdict
+from typing import TYPE_CHECKING
 
 from ebb_policy.batch import AccessBatch
 from ebb_policy.errors import UserError
@@ -27,12 +28,14 @@ from ebb_scaler.history import History
 from ebb_scaler.planner import Demand, Plan, Planner
 from ebb_scaler.pool import Pool
 from ebb_scaler.provisioners.base import Provisioner
-from ebb_scaler.ranking import Ranking
 from ebb_scaler.roster import Roster
 from ebb_scaler.settings import PoolSettings, ScalerSetup
 from ebb_scaler.shaping import BasePool
 from ebb_scaler.state import StateFolder
 from ebb_scaler.upkeep import Upkeep
+
+if TYPE_CHECKING:
+    from ebb_scaler.ranking import Ranking
 
 log = logging.getLogger(__name__)
 
@@ -57,14 +60,19 @@ class Scaler:
         self.setup = setup
         self.path = path
         self.clock = clock
-        self.observing = setup.scaler.mode == "observe"
+        self.observing = setup.scaler.mode != "auto"
+        self._learns = setup.scaler.mode != "route"
         policy = setup.policy
         if policy.name == LBSC:
             policy = policy.model_copy(update={"name": LBSC_SIZED_BY})
         self.cache = VirtualCache(setup.prices, policy, setup.classes)
         self.ranking: Ranking | None = None
         if setup.policy.name == LBSC and not self.observing:
-            self.ranking = Ranking(policy.lbsc, setup.prices, setup.classes, self.cache, path)
+            from ebb_scaler import ranking  # and with it numpy, which no other policy needs
+
+            self.ranking = ranking.Ranking(
+                policy.lbsc, setup.prices, setup.classes, self.cache, path
+            )
         self.cache.key_overhead_bytes = KEY_OVERHEAD_BYTES
         self.cache.count_key_bytes = True
         self.gauge = Gauge(self.cache)
@@ -91,7 +99,9 @@ class Scaler:
         self._evictor = Evictor(self.cache, path, self.gauge, self._limit_bytes)
         self._evictor.ranking = self.ranking
         self.pool = self._make_pool(provisioner, state, backend_tls)
-        self._upkeep = Upkeep(self.pool, path, self.cache, clock, setup.pool.replace_after)
+        self._upkeep = Upkeep(
+            self.pool, path, self.cache, clock, setup.pool.replace_after, adopts=self._learns
+        )
         self._use_instances_of(setup.pool.instance_memory)
         self._stepping = asyncio.Lock()
         self._tasks: list[asyncio.Task[None]] = []
@@ -225,7 +235,8 @@ class Scaler:
         low, high = self.setup.pool.min_instances, self.setup.pool.max_instances
         if count is not None:
             if self.observing:
-                raise UserError("scaler.mode is observe, which never resizes the pool")
+                mode = self.setup.scaler.mode
+                raise UserError(f"scaler.mode is {mode}, which never resizes the pool")
             if not self.pool.resizable:
                 low = high = len(self.pool.instances)
                 if count != low:
@@ -336,7 +347,7 @@ class Scaler:
         started_at_s = self.pool.started_at_s if self._resizable else [0.0] * self.planned
         plan = self._planner.plan(now_s, demand, started_at_s)
         self.wanted = plan.wanted
-        if self.pinned is None:
+        if self.pinned is None and self._learns:
             self._carry_out(plan)
 
     @property

@@ -107,8 +107,8 @@ class PoolSettings(Section):
 
 
 class ScalerSettings(Section):
-    mode: Literal["auto", "observe"] = "auto"
-    """`observe` routes, learns and reports, but never evicts or resizes."""
+    mode: Literal["auto", "observe", "route"] = "auto"
+    """`observe` learns and reports, but never evicts or resizes. `route` does not learn either."""
     epoch: Seconds = Field(default=HOUR_S, gt=0)
     """How often the size of the pool is decided."""
     margin: float = Field(default=0.15, ge=0, le=10)

@@ -28,8 +28,10 @@ class Upkeep:
         cache: VirtualCache,
         clock: Clock,
         replace_after_s: float,
+        adopts: bool,
     ) -> None:
         self.replace_after_s = replace_after_s
+        self._adopts = adopts
         self._pool = pool
         self._path = path
         self._cache = cache
@@ -47,6 +49,8 @@ class Upkeep:
         self._cache.forget_shard(shard)
 
     def adopt(self, shard: Shard) -> None:
+        if not self._adopts:
+            return
         if shard in self._adoptions:
             self._adoptions[shard].cancel()
         self._adoptions[shard] = asyncio.create_task(self._adopt(shard))

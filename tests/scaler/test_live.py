@@ -151,6 +151,20 @@ def test_a_shrink_drops_what_does_not_fit_in_deadline_order(start_proxy):
     assert proxy.instance(0).info()["evicted_keys"] == 0
 
 
+def test_route_mode_tracks_evicts_and_decides_nothing(start_proxy):
+    proxy = start_proxy(**SMALL, scaler__mode="route", prices__billing="usage")
+    client = proxy.client()
+    at(client, 0)
+    request(client, names("k", 300))
+    at(client, 36_000)
+    status = proxy.status()
+    assert all(client.mget(names("k", 300)))
+    assert (status["ghosts"], status["hits"], status["misses"]) == (0, 0, 0)
+    assert status["decisions"] == []
+    with pytest.raises(redis.ResponseError, match="route"):
+        client.execute_command("EBB", "SCALE", 2)
+
+
 def test_observe_mode_changes_nothing_but_reports(start_proxy):
     proxy = start_proxy(**SMALL, scaler__mode="observe", prices__billing="usage")
     client = proxy.client()

@@ -133,6 +133,8 @@ function draw(status) {
   notify([
     ...status.instances.map(({ name, up }) => !up && `${name} cannot be reached.`),
     status.mode === "observe" && "Observing only: decisions and savings are what would have been.",
+    status.mode === "route" &&
+      "Routing only: hits and misses are not counted, so costs and savings leave them out.",
     status.pinned_instances !== null &&
       `The pool is pinned at ${status.pinned_instances}. “ebbcache scale auto” frees it.`,
     status.last_failure && `The last failure to resize: ${status.last_failure}`,
