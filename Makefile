@@ -1,4 +1,6 @@
 PYTHON ?= python3
+# Tests mostly wait on real servers, so even two cores can run three at once.
+JOBS ?= 3
 BIN := .venv/bin
 SOURCES := cli replay proxy scaler policy
 C_TYPES := $(shell find $(SOURCES) -name '*.pxd')
@@ -22,7 +24,7 @@ demo: build
 	$(BIN)/ebbcache demo $(ARGS)
 
 test: lint
-	$(BIN)/pytest $(ARGS)
+	$(BIN)/pytest --numprocesses $(JOBS) --dist loadfile $(ARGS)
 
 test-node: build
 	cd tests/clients/node && npm install --no-package-lock --no-audit --no-fund --ignore-scripts

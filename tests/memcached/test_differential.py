@@ -11,7 +11,8 @@ import pytest
 from tests.memcached.peers import packet
 
 KEYS = [b"key:%d" % number for number in range(10)] + [b"{tag}a", b"k" * 180]
-NUMBERS = [0, 1, 7, 99, 10**10 - 1, 10**10, 2**53 + 1, 2**63, 2**64 - 2, 2**64 - 1]
+# From 2**63 up, memcached 1.6.18 at times calls a counter non-numeric, so test_front.py has those.
+NUMBERS = [0, 1, 7, 99, 10**10 - 1, 10**10, 2**53 + 1]
 VALUES = [b"%d" % n for n in NUMBERS] + [b"", b"x", b"a\r\nb\0\xff", b" 12", b"3 x", b"-1", b"007"]
 VALUES += [b"%d" % 2**64, b"y" * 3000]
 FLAGS = [0, 0, 1, 2**31, 2**32 - 1]

@@ -89,6 +89,22 @@ def test_a_flush_takes_items_from_a_clock_that_runs_ahead(connect, proxy):
     assert replies == [b"VA 1\r\nv\r\n", b"OK\r\n", b"EN\r\n"]
 
 
+@pytest.mark.parametrize(
+    ("start", "verb", "delta", "result"),
+    [
+        (2**64 - 1, b"incr", 1, 0),
+        (2**64 - 1, b"incr", 10**10, 10**10 - 1),
+        (2**63, b"incr", 2**63 - 1, 2**64 - 1),
+        (2**64 - 2, b"decr", 2**63, 2**63 - 2),
+        (2**63, b"decr", 2**64 - 1, 0),
+    ],
+)
+def test_counters_wrap_and_floor_in_64_bits(connect, proxy, start, verb, delta, result):
+    value = b"%d" % start
+    requests = [b"set n 0 0 %d\r\n%b" % (len(value), value), b"%b n %d" % (verb, delta)]
+    assert connect(proxy).text(requests) == [b"STORED\r\n", b"%d\r\n" % result]
+
+
 def test_the_two_fronts_keep_their_keys_apart(connect, proxy):
     peer, redis = connect(proxy), proxy.client()
     redis.mset({"a": "redis", "~mc:foreign": "not an item, though long enough"})

@@ -80,6 +80,8 @@ def test_a_child_server_that_fails_says_why():
 def test_the_demo_resizes_both_ways_and_cleans_up(tmp_path_factory):
     scratch = tmp_path_factory.mktemp("d")
     shortened = (
+        # A shell's background job starts with Ctrl-C ignored, and so would this.
+        "import signal; signal.signal(signal.SIGINT, signal.default_int_handler); "
         "from ebbcache import demo, main; demo.REQUESTS = 20_000; demo._CLOCK_STEP_S = 600; "
         "demo.INSTANCE_BYTES = 8_000_000; main.main()"
     )

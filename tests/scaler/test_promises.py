@@ -56,7 +56,7 @@ def test_heavy_eviction_takes_only_what_it_may(start_proxy, billing):
     assert client.mget("lock", "counter", "session:1") == [VALUE, b"7", VALUE]
     assert client.lrange("list", 0, -1) == [VALUE, b"last"]
     assert YEAR_S - 600 < client.ttl("lock") <= YEAR_S
-    assert [key for key in client.scan_iter(count=1000) if client.ttl(key) != -1] == [b"lock"]
+    assert [key for key in client.scan_iter(count=1000) if client.ttl(key) >= 0] == [b"lock"]
 
 
 def test_ttl_commands_see_no_deadline(start_proxy):
