@@ -102,6 +102,8 @@ class Shared(Steering):
 
     async def _ask(self, timeout_s: float, *question: Any) -> Any:
         if self._term is not None and self._lease.held():
+            # Accesses take the time at which they are heard, so before the clock can move.
+            self._fleet.flush_accesses()
             return await self._term.answer(*question)
         return await self._outbox.ask(timeout_s, *question)
 

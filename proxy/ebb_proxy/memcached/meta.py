@@ -6,6 +6,7 @@ import binascii
 from ebb_proxy.memcached import terms
 from ebb_proxy.memcached.item import Result
 from ebb_proxy.memcached.operation import Operation, Voice, answer, make_operation, overhead_bytes
+from ebb_proxy.memcached.script import ttl_of
 from ebb_proxy.memcached.words import (
     BAD_LINE,
     ERROR,
@@ -94,6 +95,9 @@ class _Reply(Voice):
             elif flag == "T" or (flag == "N" and result.marks & terms.CREATED):
                 # Flags act in order, so only a `t` after this one sees the new TTL.
                 facts["t"] = result.ttl_s
+                if result.marks & terms.CREATED and {"T", "N"} <= self._flags.keys():
+                    # The other flag may yet overrule this one.
+                    facts["t"] = ttl_of(exptime(token)) or -1
             elif described and flag in _RETURNED[self._command]:
                 words.append(b"%b%d" % (flag.encode(), facts[flag]))
         return words
