@@ -58,6 +58,22 @@ def test_a_miss_that_arrives_after_its_fill_does_not_lose_the_key():
         unpacker.unpack(pack(heard, 0)[:-1], AccessBatch(), 0)
 
 
+def test_a_fill_that_arrives_first_waits_for_its_miss():
+    unpacker, heard = Unpacker(), AccessBatch()
+    writes = batch_of(*((5.1, Op.WRITE, key) for key in (b"fill", b"read", b"plain")))
+    unpacker.unpack(pack(writes, T0), heard, 1, heard_at_s=10)
+    later = batch_of((5.0, Op.MISS, b"fill"), (5.2, Op.HIT, b"read"))
+    unpacker.unpack(pack(later, T0), heard, 1, heard_at_s=11)
+    unpacker.release(heard, 1, heard_before_s=10.5)
+    assert [row[1:3] for row in heard.rows()] == [
+        (Op.MISS, b"fill"),
+        (Op.WRITE, b"fill"),
+        (Op.WRITE, b"read"),
+        (Op.HIT, b"read"),
+        (Op.WRITE, b"plain"),
+    ]
+
+
 def test_a_second_role_needs_a_cluster():
     command = [sys.executable, "-m", "ebbcache", "serve", "--role", "proxy"]
     result = subprocess.run(command, capture_output=True, text=True, timeout=60)

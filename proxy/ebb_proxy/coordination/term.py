@@ -25,6 +25,8 @@ MAX_OPEN_QUESTIONS = 1024
 MAX_REPLIES_KEPT = b"64"
 REPLY_KEPT_MS = 250
 PROXY_REMEMBERED_S = 5.0
+# A few times the interval at which proxies publish.
+HOLD_WRITES_S = 0.05
 
 
 class Term:
@@ -57,15 +59,22 @@ class Term:
             for task in self._answering:
                 task.cancel()
 
-    def consume(self, packed: bytes) -> None:
+    def consume(self, packed: bytes, sender: bytes = b"", hold_s: float = HOLD_WRITES_S) -> None:
+        heard_at_s, now_s = time.monotonic(), self.scaler.clock.now_s()
+        if packed:
+            self._heard_at_s[sender] = heard_at_s
         try:
-            self._unpacker.unpack(packed, self._batch, self.scaler.clock.now_s())
+            # One proxy's accesses come in order.
+            holding_from_s = heard_at_s if self._writers() > 1 else None
+            self._unpacker.unpack(packed, self._batch, now_s, holding_from_s)
+            self._unpacker.release(self._batch, now_s, heard_at_s - hold_s)
             self.scaler.consume(self._batch)
         finally:
             self._batch.clear()
 
     async def answer(self, what: str, *arguments: Any) -> Any:
         if what == "status":
+            self.consume(b"", hold_s=0)
             return describe(self.scaler)
         if what == "pin":
             self.scaler.pin(*arguments)
@@ -88,6 +97,7 @@ class Term:
 
     async def _hand_over_forever(self) -> None:
         while True:
+            self.consume(b"")
             await self.hand_over()
             await asyncio.sleep(HANDOVER_EVERY_S)
 
@@ -125,9 +135,8 @@ class Term:
     def _take(self, fields: dict[bytes, bytes], fresh: bool) -> None:
         if int(fields[b"format"]) != packing.FORMAT:
             raise ValueError("a proxy publishes in a newer format: upgrade the scalers first")
-        self._heard_at_s[fields[b"from"]] = time.monotonic()
         self.scaler.remote_requests += int(fields[b"requests"])
-        self.consume(fields[b"accesses"])
+        self.consume(fields[b"accesses"], fields[b"from"])
         for number, *question in json.loads(fields[b"questions"]) if fresh else ():
             if len(self._answering) < MAX_OPEN_QUESTIONS:
                 task = asyncio.create_task(self._reply(fields[b"from"], number, question))
