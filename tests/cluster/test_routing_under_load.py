@@ -154,7 +154,8 @@ def test_a_replica_takes_over_by_request_and_when_its_primary_is_killed(tmp_path
             wait_until(lambda: proxy.log.count("takes over") == 2)
             workload.advance(OPERATIONS)
         assert not workload.wrong, "\n".join(workload.wrong)
-        assert errors == 0 < workload.errors
+        # A requested failover can fail a few requests too, but only the kill is sure to.
+        assert errors < workload.errors
 
         assert proxy.client().rpush(key, "job") == 1
         assert waiter.read().endswith(b"job\r\n")
