@@ -19,10 +19,9 @@ from ebb_scaler.settings import PoolSettings, ScalerSettings
 
 @dataclass(frozen=True)
 class Demand:
-    """A reading of the virtual cache. `virtual_byte_seconds` and `requests` are running totals."""
+    """A reading of the virtual cache. `requests` is a running total."""
 
     virtual_bytes: float
-    virtual_byte_seconds: float
     requests: int
     size_factor: float = 1
     """Bytes in a backend for each byte that the virtual cache counts."""
@@ -55,7 +54,7 @@ class Planner:
         self._margin = scaler.margin if billing == "instance" else 0.0
         self._usable_bytes = usable_bytes(pool.instance_memory)
         self._origin_s = self._last_at_s = 0.0
-        self._last = Demand(0, 0, 0)
+        self._last = Demand(0, 0)
         self.next_at_s = math.inf
 
     def reconfigure(self, pool: PoolSettings, scaler: ScalerSettings) -> None:

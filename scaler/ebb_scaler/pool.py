@@ -196,7 +196,6 @@ class Pool(BasePool):
 
     async def _stop_unused(self, target: list[int]) -> None:
         await self.roster.discard_failed()
-        for shard in sorted(self.instances.keys() - {*target, *self.target, *self._layout.names})[
-            ::-1
-        ]:
+        unused = self.instances.keys() - {*target, *self.target, *self._layout.names}
+        for shard in sorted(unused, reverse=True):
             await self.roster.stop(shard)

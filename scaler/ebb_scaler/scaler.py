@@ -339,7 +339,6 @@ class Scaler:
         demand = Demand(
             # Pinned keys enter as measured, among the unmanaged bytes.
             virtual_bytes=self.cache.virtual_bytes - self.cache.pinned_bytes,
-            virtual_byte_seconds=self.cache.virtual_byte_seconds,
             requests=self.path.requests + self.remote_requests,
             size_factor=self.gauge.size_factor,
             unmanaged_bytes=self.gauge.unmanaged_bytes,

@@ -17,8 +17,8 @@ def started(billing="instance", **guards):
     return planner
 
 
-def steady(load, at_s=HOUR, requests=0, **more):
-    return Demand(load * HOLDS, load * HOLDS * at_s, requests, **more)
+def steady(load, requests=0, **more):
+    return Demand(load * HOLDS, requests, **more)
 
 
 @pytest.mark.parametrize(
@@ -62,7 +62,7 @@ def test_demand_is_measured_in_backend_bytes():
 def test_lead_time_projects_a_rise_but_not_a_plateau():
     planner = started(lead_time="30m")
     assert planner.plan(HOUR, steady(4), [0]).instances == 6
-    assert planner.plan(2 * HOUR, steady(4, 2 * HOUR), [0] * 6).instances == 4
+    assert planner.plan(2 * HOUR, steady(4), [0] * 6).instances == 4
 
 
 @pytest.mark.parametrize("guards", [{}, {"paid_period": "1h"}])
@@ -74,8 +74,7 @@ def test_an_instance_may_leave_one_epoch_after_it_started(guards, start_s):
 def test_the_highest_shard_stays_until_its_paid_period_is_about_to_renew():
     planner = started(epoch="10m", paid_period="1h")
     counts = [
-        planner.plan(at_s, steady(1, at_s), [0, 0, 605]).instances
-        for at_s in range(1200, 4201, 600)
+        planner.plan(at_s, steady(1), [0, 0, 605]).instances for at_s in range(1200, 4201, 600)
     ]
     # At the last decision shard 2 may go, but shard 1 has begun its second hour.
     assert counts == [3, 3, 3, 3, 3, 2]
@@ -84,7 +83,7 @@ def test_the_highest_shard_stays_until_its_paid_period_is_about_to_renew():
 def test_a_clock_jump_is_one_decision_on_present_demand_and_keeps_the_phase():
     planner = started()
     now_s = 1e9 * HOUR + 5
-    assert planner.plan(now_s, Demand(0, 8 * HOLDS * now_s, 0), [0] * 8).instances == 1
+    assert planner.plan(now_s, Demand(0, 0), [0] * 8).instances == 1
     assert planner.next_at_s == (1e9 + 1) * HOUR
 
 
@@ -95,6 +94,6 @@ def test_plans_stay_in_range_and_time_moves_on(epoch_s, origin_s, load, running)
     planner.start(origin_s)
     for _ in range(5):
         now_s = planner.next_at_s
-        plan = planner.plan(now_s, steady(load, now_s - origin_s), [origin_s] * running)
+        plan = planner.plan(now_s, steady(load), [origin_s] * running)
         assert 1 <= plan.instances <= 8
         assert planner.next_at_s - now_s == pytest.approx(epoch_s, rel=1e-2)

@@ -36,10 +36,10 @@ class Meeting:
 
 
 class Reader:
-    """Follows one stream, on a connection of its own."""
+    """Follows one stream from its start, on a connection of its own."""
 
-    def __init__(self, meeting: Meeting, key: bytes, after_id: bytes) -> None:
-        self.last_id = after_id
+    def __init__(self, meeting: Meeting, key: bytes) -> None:
+        self.last_id = b"0"
         self._meeting = meeting
         self._key = key
         self._link: Link | None = None

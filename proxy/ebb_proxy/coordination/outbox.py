@@ -87,11 +87,9 @@ class Outbox:
             await self._send(accesses, asking)
 
     async def _send(self, accesses: bytes, questions: list[list[Any]]) -> None:
-        requests, self._told_requests = (
-            self._fleet.requests - self._told_requests,
-            self._fleet.requests,
-        )
-        # The stream's length is all that Redis can bound, so it is set for full entries.
+        requests = self._fleet.requests - self._told_requests
+        self._told_requests += requests
+        # Redis can bound only the stream's length, so the others are taken to be this one's size.
         max_entries = max(4, self._max_backlog_bytes // max(len(accesses), ENTRY_BYTES // 16))
         try:
             await self._meeting.call(
@@ -106,7 +104,7 @@ class Outbox:
                 self._answer(number, {"error": f"the scaler cannot be reached: {error}"})
 
     async def listen_forever(self) -> None:
-        with contextlib.closing(Reader(self._meeting, SHARED_KEYS["replies"], b"0")) as reader:
+        with contextlib.closing(Reader(self._meeting, SHARED_KEYS["replies"])) as reader:
             while True:
                 for _, fields in await reader.read():
                     if fields.get(b"to") == self._name:

@@ -116,7 +116,7 @@ class Term:
     async def _read_forever(self) -> None:
         seconds, _ = await self._meeting.call(b"TIME")
         oldest_ms = 1000 * int(seconds) - MAX_QUESTION_AGE_MS
-        with contextlib.closing(Reader(self._meeting, SHARED_KEYS["inbox"], b"0")) as reader:
+        with contextlib.closing(Reader(self._meeting, SHARED_KEYS["inbox"])) as reader:
             while True:
                 entries = await reader.read()
                 if not entries or not self.scaler.may_act():

@@ -108,7 +108,6 @@ class PoolRun(UsageRun):
         cache, scaler, running = self._cache, self._setup.scaler, len(self._started_at_s)
         demand = Demand(
             cache.virtual_bytes,
-            cache.virtual_byte_seconds,
             cache.hits + cache.misses,
             pinned_bytes=cache.pinned_bytes,
         )
