@@ -11,7 +11,11 @@ from fuzz.build import ROOT, copy_packages, instrument
 from fuzz.targets import MODULES, TARGETS
 
 # For --plant: the buffer asks for one byte less than it may fill.
-PLANTED = ("ebb_proxy/buffer.pyx", "(self._owned, 2 * needed)", "(self._owned, 2 * needed - 1)")
+PLANTED = (
+    "ebb_proxy/resp/buffer.pyx",
+    "(self._owned, 2 * needed)",
+    "(self._owned, 2 * needed - 1)",
+)
 
 
 def plant_overflow(library: Path) -> None:
@@ -42,7 +46,7 @@ def main() -> None:
     copy_packages(library)
     if arguments.plant:
         plant_overflow(library)
-    instrument(library, ["ebb_proxy.buffer"] if arguments.plant else MODULES)
+    instrument(library, ["ebb_proxy.resp.buffer"] if arguments.plant else MODULES)
     corpus.mkdir(exist_ok=True)
     for name, target in TARGETS.items():
         for number, seed in enumerate(target.seeds):

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from ebb_proxy.metrics import LATENCY_HELP, LATENCY_NAME, PREFIX, SERIES
+from ebb_proxy.monitoring.metrics import LATENCY_HELP, LATENCY_NAME, PREFIX, SERIES
 
 PAGE = Path(__file__).parent.parent / "docs" / "metrics.md"
 

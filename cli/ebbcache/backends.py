@@ -5,11 +5,11 @@ import time
 from collections.abc import Sequence
 
 from ebb_policy.errors import UserError
-from ebb_proxy.cluster.fleet import ClusterFleet
-from ebb_proxy.fleet import Fleet
-from ebb_proxy.links import LinkOptions
-from ebb_proxy.recorder import Recorder
-from ebb_proxy.tls import backend_context
+from ebb_proxy.accesses.recorder import Recorder
+from ebb_proxy.backends.links import LinkOptions
+from ebb_proxy.routing.cluster.fleet import ClusterFleet
+from ebb_proxy.routing.fleet import Fleet
+from ebb_proxy.server.tls import backend_context
 from ebb_scaler.data_path import BackendError
 from ebb_scaler.provisioners.base import Endpoint
 from ebb_scaler.provisioners.registry import make_provisioner

@@ -11,24 +11,24 @@ from aiohttp import web
 
 from ebb_policy.batch import AccessBatch
 from ebb_policy.errors import UserError
-from ebb_proxy import tls
-from ebb_proxy.clients import Clients
-from ebb_proxy.cluster.fleet import ClusterFleet
-from ebb_proxy.coordination.shared import Shared
-from ebb_proxy.links import LinkOptions
-from ebb_proxy.listeners import bound_address, listen, stop_listening
+from ebb_proxy.accesses.miss_timer import stopwatch_for
+from ebb_proxy.accesses.recorder import Recorder
+from ebb_proxy.accesses.trace_recorder import TraceRecorder
+from ebb_proxy.backends.links import LinkOptions
 from ebb_proxy.memcached.client import MemcachedClient
-from ebb_proxy.memcached.front import MemcachedFront
+from ebb_proxy.memcached.server import MemcachedFront
+from ebb_proxy.monitoring.web import make_app
 from ebb_proxy.origins.read_through import ReadThrough, check_origins
-from ebb_proxy.read_write import ReadWrite, check_read_write
-from ebb_proxy.recorder import Recorder
-from ebb_proxy.redis_client import RedisClient
-from ebb_proxy.redis_front import RedisFront
-from ebb_proxy.steering import Alone, Steering
-from ebb_proxy.stopwatch import stopwatch_for
-from ebb_proxy.trace_recorder import TraceRecorder
-from ebb_proxy.users import Users
-from ebb_proxy.web import make_app
+from ebb_proxy.read_write.gate import ReadWrite, check_read_write
+from ebb_proxy.redis.client import RedisClient
+from ebb_proxy.redis.server import RedisFront
+from ebb_proxy.routing.cluster.fleet import ClusterFleet
+from ebb_proxy.scaler_link.interface import Alone, Steering
+from ebb_proxy.scaler_link.remote import Shared
+from ebb_proxy.server import tls
+from ebb_proxy.server.clients import Clients
+from ebb_proxy.server.listeners import bound_address, listen, stop_listening
+from ebb_proxy.server.users import Users
 from ebb_scaler.clock import ReplayClock, WallClock
 from ebb_scaler.cluster.founding import Founder
 from ebb_scaler.provisioners.base import Endpoint

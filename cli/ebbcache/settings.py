@@ -7,8 +7,8 @@ from pydantic import Field, model_validator
 
 from ebb_policy.settings import BaselineSettings, KeyClass, PolicySettings, Prices
 from ebb_policy.units import Section
-from ebb_proxy.coordination.settings import CoordinationSettings
-from ebb_proxy.listeners import is_local
+from ebb_proxy.scaler_link.settings import CoordinationSettings
+from ebb_proxy.server.listeners import is_local
 from ebb_proxy.settings import AuthSettings, Limits, ListenSettings, RecordSettings, TlsSettings
 from ebb_replay.settings import SimulatorSettings
 from ebb_replay.simulation.run import Setup

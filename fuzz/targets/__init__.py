@@ -14,7 +14,7 @@ class Target:
     seeds: Sequence[bytes]
 
 
-_BUFFER, _FRAME = "ebb_proxy.buffer", "ebb_proxy.resp.frame"
+_BUFFER, _FRAME = "ebb_proxy.resp.buffer", "ebb_proxy.resp.frame"
 _REQUESTS = (_BUFFER, _FRAME, "ebb_proxy.resp.requests")
 _REPLIES = (_BUFFER, _FRAME, "ebb_proxy.resp.replies")
 _CODEC = (_BUFFER, "ebb_proxy.memcached.reader", "ebb_proxy.memcached.operation")
@@ -25,9 +25,11 @@ TARGETS = {
     "frame": Target(requests.check_frame, (_FRAME, "ebb_policy.batch"), requests.WORDS),
     "replies": Target(replies.check_stream, _REPLIES, replies.STREAMS),
     "elements": Target(replies.check_elements, _REPLIES, replies.REPLIES),
-    "text": Target(memcached.check_text, (*_CODEC, "ebb_proxy.memcached.text"), memcached.TEXT),
+    "text": Target(
+        memcached.check_text, (*_CODEC, "ebb_proxy.memcached.protocols.text"), memcached.TEXT
+    ),
     "binary": Target(
-        memcached.check_binary, (*_CODEC, "ebb_proxy.memcached.binary"), memcached.BINARY
+        memcached.check_binary, (*_CODEC, "ebb_proxy.memcached.protocols.binary"), memcached.BINARY
     ),
     "item": Target(memcached.check_item, ("ebb_proxy.memcached.item",), memcached.ITEMS),
     "buffer": Target(buffer.check, (_BUFFER,), buffer.SEEDS),

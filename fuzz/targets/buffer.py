@@ -1,6 +1,6 @@
 """The input buffer, against plain bytes. Each pair of bytes is an operation and a count."""
 
-from ebb_proxy.buffer import InputBuffer
+from ebb_proxy.resp.buffer import InputBuffer
 
 SEEDS = (bytes([0, 9, 1, 4, 0, 30, 2, 20, 0, 3, 1, 19, 0, 0, 1, 1]),)
 _TEXT = bytes(range(256)) * 2

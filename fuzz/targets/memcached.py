@@ -3,11 +3,11 @@
 import struct
 
 from ebb_proxy.memcached import terms
-from ebb_proxy.memcached.binary import BinaryCodec
 from ebb_proxy.memcached.item import is_live, make_result, pack, unpack, value_block
 from ebb_proxy.memcached.operation import Codec, overhead_bytes
+from ebb_proxy.memcached.protocols.binary import BinaryCodec
+from ebb_proxy.memcached.protocols.text import TextCodec
 from ebb_proxy.memcached.reader import Reader
-from ebb_proxy.memcached.text import TextCodec
 from ebb_proxy.resp.wire import ProtocolError, bulk
 from fuzz.targets.streams import scan_however_cut
 

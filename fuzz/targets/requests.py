@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from ebb_policy.batch import AccessBatch, Op
 from ebb_policy.slots import key_slot
-from ebb_proxy.buffer import InputBuffer
+from ebb_proxy.resp.buffer import InputBuffer
 from ebb_proxy.resp.frame import encode
 from ebb_proxy.resp.requests import RequestScanner
 from ebb_proxy.resp.wire import ProtocolError

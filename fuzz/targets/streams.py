@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable
 from typing import TypeVar
 
-from ebb_proxy.buffer import InputBuffer
+from ebb_proxy.resp.buffer import InputBuffer
 
 T = TypeVar("T")
 _INTEGER = re.compile(rb"0|-?[1-9][0-9]{0,18}")

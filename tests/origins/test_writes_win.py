@@ -1,9 +1,9 @@
 import pytest
 
+from ebb_proxy.backends.fills import Fill, Fills
 from ebb_proxy.commands.table import COMMANDS
-from ebb_proxy.origins.fills import Fill, Fills
-from ebb_proxy.request import Sink, make_request
 from ebb_proxy.resp.frame import encode
+from ebb_proxy.transport.request import Sink, make_request
 from tests.servers import wait_until
 
 OLD = b"$3\r\nold\r\n"

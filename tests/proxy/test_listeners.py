@@ -11,7 +11,7 @@ import redis
 from typer.testing import CliRunner
 
 from ebb_policy.errors import UserError
-from ebb_proxy.listeners import listen
+from ebb_proxy.server.listeners import listen
 from ebbcache.main import app
 
 

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ebb_policy.slots import key_slot
-from ebb_proxy.buffer import InputBuffer
+from ebb_proxy.resp.buffer import InputBuffer
 from ebb_proxy.resp.frame import encode
 from ebb_proxy.resp.replies import ReplyScanner, elements, interleave, string_length, string_lengths
 from ebb_proxy.resp.requests import RequestScanner

@@ -1,9 +1,9 @@
 import pytest
 
 from ebb_policy.batch import AccessBatch, Op
-from ebb_proxy import trace_recorder
+from ebb_proxy.accesses import trace_recorder
+from ebb_proxy.accesses.trace_file import HEADER, RECORD
 from ebb_proxy.settings import RecordSettings
-from ebb_proxy.trace_file import HEADER, RECORD
 from ebb_replay.traces import TraceError, open_trace
 from ebb_scaler.state import StateFolder
 from tests.servers import wait_until

@@ -7,7 +7,7 @@ def check_config(config: ConfigFile = None, overrides: Overrides = None) -> None
     """Check the settings, and print those in effect as YAML. Starts and contacts nothing."""
     import yaml
 
-    from ebb_proxy import tls
+    from ebb_proxy.server import tls
     from ebb_scaler.provisioners.registry import make_provisioner
     from ebbcache.config import load_settings
     from ebbcache.config_display import plain

@@ -1,6 +1,6 @@
 cimport cython
 
-from ebb_proxy.recorder cimport Recorder
+from ebb_proxy.accesses.recorder cimport Recorder
 from ebb_proxy.resp.frame cimport Frame
 from ebb_proxy.resp.replies cimport string_length, string_lengths
 

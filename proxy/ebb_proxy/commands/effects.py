@@ -3,8 +3,8 @@
 import time
 
 from ebb_policy.batch import KEEP_TTL, Op
+from ebb_proxy.accesses.recorder import Recorder
 from ebb_proxy.commands.keys import target_database
-from ebb_proxy.recorder import Recorder
 from ebb_proxy.resp.frame import Frame
 from ebb_proxy.resp.replies import string_length, string_lengths
 

@@ -1,10 +1,10 @@
 cimport cython
 
-from ebb_proxy.connection cimport Connection
+from ebb_proxy.server.connection cimport Connection
 from ebb_proxy.memcached.operation cimport Codec, Operation
 from ebb_proxy.memcached.reader cimport Reader
-from ebb_proxy.memcached.store cimport Store
-from ebb_proxy.request cimport Request
+from ebb_proxy.memcached.storage.store cimport Store
+from ebb_proxy.transport.request cimport Request
 from ebb_proxy.resp.replies cimport is_error
 
 cdef str GET

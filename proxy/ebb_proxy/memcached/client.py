@@ -2,18 +2,18 @@
 
 from typing import TYPE_CHECKING
 
-from ebb_proxy.connection import Connection
 from ebb_proxy.memcached import terms
-from ebb_proxy.memcached.binary import REQUEST_MAGIC, BinaryCodec
 from ebb_proxy.memcached.operation import Codec, Operation
+from ebb_proxy.memcached.protocols.binary import REQUEST_MAGIC, BinaryCodec
+from ebb_proxy.memcached.protocols.text import TextCodec
+from ebb_proxy.memcached.protocols.words import server_error
 from ebb_proxy.memcached.reader import Reader
-from ebb_proxy.memcached.text import TextCodec
-from ebb_proxy.memcached.words import server_error
-from ebb_proxy.request import Request
 from ebb_proxy.resp.replies import is_error
+from ebb_proxy.server.connection import Connection
+from ebb_proxy.transport.request import Request
 
 if TYPE_CHECKING:
-    from ebb_proxy.memcached.front import MemcachedFront
+    from ebb_proxy.memcached.server import MemcachedFront
 
 GET = terms.GET
 _KEYLESS = frozenset((terms.ANSWER, terms.QUIT, terms.LOGIN, terms.FLUSH, terms.STATS))

@@ -2,7 +2,7 @@ from libc.stdint cimport uint32_t, uint64_t
 
 from ebb_proxy.memcached.item cimport Result, make_result, unpack
 from ebb_proxy.memcached.reader cimport Reader
-from ebb_proxy.request cimport Request
+from ebb_proxy.transport.request cimport Request
 
 cimport cython
 

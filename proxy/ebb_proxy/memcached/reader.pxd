@@ -1,4 +1,4 @@
-from ebb_proxy.buffer cimport InputBuffer
+from ebb_proxy.resp.buffer cimport InputBuffer
 
 cdef class Reader:
     cdef InputBuffer _input

@@ -1,4 +1,4 @@
-from ebb_proxy.buffer import InputBuffer
+from ebb_proxy.resp.buffer import InputBuffer
 
 MAX_LINE_BYTES: int
 

@@ -14,18 +14,18 @@ from ebb_policy.batch import Op
 from ebb_policy.errors import UserError
 from ebb_policy.pricing import Tariff
 from ebb_policy.settings import KeyClass, Prices
+from ebb_proxy.backends.fills import Fill
 from ebb_proxy.commands.command import Command
 from ebb_proxy.commands.table import ONE
-from ebb_proxy.fleet import Fleet
 from ebb_proxy.origins.download import Download, OriginError
-from ebb_proxy.origins.fills import Fill
 from ebb_proxy.origins.http import HttpOrigin
 from ebb_proxy.origins.origin import Origin
 from ebb_proxy.origins.paths import object_name
 from ebb_proxy.origins.s3 import S3Origin
-from ebb_proxy.request import Request, make_request
 from ebb_proxy.resp import wire
 from ebb_proxy.resp.frame import encode
+from ebb_proxy.routing.fleet import Fleet
+from ebb_proxy.transport.request import Request, make_request
 
 log = logging.getLogger(__name__)
 

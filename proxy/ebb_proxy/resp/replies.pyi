@@ -1,4 +1,4 @@
-from ebb_proxy.buffer import InputBuffer
+from ebb_proxy.resp.buffer import InputBuffer
 
 class ReplyScanner:
     def __init__(self, input: InputBuffer) -> None: ...

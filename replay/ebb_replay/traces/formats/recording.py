@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 
 from ebb_policy.batch import Op
-from ebb_proxy.trace_file import FIELDS, HEADER, MAGIC, Kind
+from ebb_proxy.accesses.trace_file import FIELDS, HEADER, MAGIC, Kind
 from ebb_replay.chunk import Chunk
 from ebb_replay.traces.errors import TraceError
 from ebb_replay.traces.records import read_records

@@ -1,0 +1,1 @@
+"""What the policy and the trace files are told of each request."""

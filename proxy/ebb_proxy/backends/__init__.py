@@ -1,0 +1,1 @@
+"""The connections to one instance, and the gate before them."""

@@ -1,0 +1,43 @@
+cimport cython
+
+from ebb_proxy.resp.buffer cimport InputBuffer
+from ebb_proxy.commands.command cimport Command
+from ebb_proxy.accesses.recorder cimport Recorder
+from ebb_proxy.transport.request cimport Request, make_request
+from ebb_proxy.resp.replies cimport ReplyScanner, is_error
+from ebb_proxy.transport.writer cimport Turn, Writer
+
+@cython.final
+cdef class Link(Writer):
+    cdef readonly int db
+    cdef readonly int protocol
+    cdef readonly object client_id
+    cdef readonly bytes failure
+    cdef readonly set scripts
+    cdef public bint patient
+    cdef public bint parked
+    cdef readonly str run_id
+    cdef public object on_push
+    cdef public object on_closed
+    cdef public object on_refusal
+    cdef bytes _skipped_error
+    cdef Recorder _recorder
+    cdef object _on_fault
+    cdef object _on_open
+    cdef object _fail
+    cdef object _name
+    cdef object _opening
+    cdef object _socket
+    cdef InputBuffer _input
+    cdef ReplyScanner _scanner
+    cdef Request _first
+    cdef Request _last
+    cdef int _silent_checks
+    cdef Py_ssize_t _unsent_bytes
+
+    cpdef void send(self, Request request)
+    cdef void _expect(self, Request request)
+    @cython.locals(request=Request, command=Command, reply=bytes)
+    cpdef void data_received(self, bytes data)
+    @cython.locals(request=Request)
+    cdef Request _take_first(self)

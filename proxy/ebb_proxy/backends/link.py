@@ -1,0 +1,251 @@
+"""One pipelined connection to a backend. Replies come back in the order of their requests."""
+
+import asyncio
+import logging
+import re
+import ssl
+from collections.abc import Callable, Sequence
+from typing import cast
+
+from ebb_proxy.accesses.recorder import Recorder
+from ebb_proxy.resp import wire
+from ebb_proxy.resp.buffer import InputBuffer
+from ebb_proxy.resp.decode import decode
+from ebb_proxy.resp.frame import encode
+from ebb_proxy.resp.replies import ReplyScanner, is_error
+from ebb_proxy.transport.request import FutureSink, Request, make_request
+from ebb_proxy.transport.writer import Turn, Writer
+from ebb_scaler.provisioners.base import Endpoint, Instance
+
+log = logging.getLogger(__name__)
+
+CHECKS_PER_TIMEOUT = 10
+_REFUSALS = (b"-MOVED ", b"-ASK ", b"-TRYAGAIN ", b"-CLUSTERDOWN ")
+_RUN_ID = re.compile(rb"\nrun_id:(\w+)")
+
+
+def unavailable(instance_name: str, reason: str) -> bytes:
+    return wire.error(f"ERR ebbcache: instance {instance_name} is unavailable: {reason}")
+
+
+class Link(Writer):
+    def __init__(
+        self,
+        turn: Turn,
+        recorder: Recorder,
+        instance: Instance,
+        tls: ssl.SSLContext | None,
+        db: int,
+        protocol: int,
+        on_fault: Callable[[str], None],
+        on_open: Callable[["Link"], None],
+        fail: Callable[[Request, bytes], None],
+    ) -> None:
+        """Starts to connect. Requests may be sent at once, and wait for the handshake."""
+        super().__init__(turn)
+        self.db = db
+        self.protocol = protocol
+        self.client_id: int | None = None
+        # Which server answered, if it will say.
+        self.run_id = ""
+        # The error that every request gets once the link has closed.
+        self.failure: bytes | None = None
+        # The scripts that the server is known to have. A restart ends the link, and so this too.
+        self.scripts: set[bytes] = set()
+        # Silence is no fault while a blocking command waits.
+        self.patient = False
+        # The server has been seen to hold that command.
+        self.parked = False
+        # Takes what the server sends unasked, for a subscriber.
+        self.on_push: Callable[[bytes], None] | None = None
+        self.on_closed: Callable[[], None] | None = None
+        # Takes over a request that a node of a cluster would not run.
+        self.on_refusal: Callable[[Request, bytes], None] | None = None
+        self._skipped_error: bytes | None = None
+        self._recorder = recorder
+        self._on_fault = on_fault
+        self._on_open = on_open
+        self._fail = fail
+        self._name = instance.name
+        self._socket: asyncio.Transport | None = None
+        self._input = InputBuffer()
+        self._scanner = ReplyScanner(self._input)
+        self._first: Request | None = None
+        self._last: Request | None = None
+        self._silent_checks = 0
+        self._unsent_bytes = 0
+
+        greeting = [encode(command) for command in _handshake(instance.endpoint, db, protocol)]
+        sinks = [FutureSink() for _ in greeting]
+        for frame, sink in zip(greeting, sinks, strict=True):
+            self._expect(make_request(frame, None, db, protocol, sink))
+        data = b"".join([frame.data for frame in greeting])
+        self._opening = asyncio.create_task(self._open(instance.endpoint, tls, data, sinks))
+
+    async def _open(
+        self, endpoint: Endpoint, tls: ssl.SSLContext | None, data: bytes, sinks: list[FutureSink]
+    ) -> None:
+        loop = asyncio.get_running_loop()
+        protocol = cast("asyncio.Protocol", self)
+        try:
+            if endpoint.path:
+                socket, _ = await loop.create_unix_connection(lambda: protocol, endpoint.path)
+            else:
+                socket, _ = await loop.create_connection(
+                    lambda: protocol, endpoint.host, endpoint.port, ssl=tls
+                )
+            self._socket = socket
+            socket.write(data)
+        except (OSError, RuntimeError) as error:
+            self._fault(getattr(error, "strerror", None) or str(error) or type(error).__name__)
+            return
+        # Requests wait for this: after a failed SELECT they would run in the wrong database.
+        *replies, info, client_id = [await sink.reply for sink in sinks]
+        for reply in [*replies, client_id]:
+            if is_error(reply) and (reply is not client_id or reply.startswith(b"-NOAUTH")):
+                self._fault(f"it refused the handshake ({decode(reply)})")
+                return
+        self.client_id = None if is_error(client_id) else decode(client_id)
+        if found := _RUN_ID.search(info):
+            self.run_id = found[1].decode()
+        self._on_open(self)
+        self.use(socket)
+        self.flush()
+
+    def send(self, request: Request) -> None:
+        if self.failure is not None:
+            self._fail(request, self.failure)
+            return
+        if request.scripts:
+            for sha in request.scripts.keys() - self.scripts:
+                self.scripts.add(sha)
+                self.ask([b"SCRIPT", b"LOAD", request.scripts[sha]])
+        self._expect(request)
+        self.write(request.frame.data)
+
+    def ask(self, command: Sequence[bytes]) -> "asyncio.Future[bytes]":
+        """Send a command of the proxy's own."""
+        sink = FutureSink()
+        self.send(make_request(encode(list(command)), None, self.db, self.protocol, sink))
+        return sink.reply
+
+    def _expect(self, request: Request) -> None:
+        if self._last is None:
+            self._first = request
+        else:
+            self._last.next_sent = request
+        self._last = request
+
+    def _take_first(self) -> Request:
+        request = self._first
+        assert request is not None
+        self._first = request.next_sent
+        request.next_sent = None
+        self._skipped_error = None
+        if self._first is None:
+            self._last = None
+        return request
+
+    def data_received(self, data: bytes) -> None:
+        self._silent_checks = 0
+        self._recorder.tick()
+        self._input.feed(data)
+        while self.failure is None:
+            reply = self._scanner.next_reply()
+            if reply is None:
+                return
+            if self._first is None:
+                if self.on_push is None:
+                    raise wire.ProtocolError("the server sent a reply that nobody asked for")
+                self.on_push(reply)
+            elif self._first.extra_replies:
+                self._first.extra_replies -= 1
+                if self._skipped_error is None and is_error(reply):
+                    self._skipped_error = reply
+            else:
+                request = self._first
+                command = request.command
+                if is_error(reply):
+                    cause = self._skipped_error or reply
+                    if self.on_refusal is not None and cause.startswith(_REFUSALS):
+                        self.on_refusal(self._take_first(), cause)
+                        continue
+                    self._record_error(request, reply)
+                elif command is not None and command.effect is not None:
+                    command.effect.record(
+                        self._recorder, request.frame, request.key_indexes, request.db, reply
+                    )
+                self._take_first()
+                request.sink.on_reply(request, reply)
+
+    def _record_error(self, request: Request, reply: bytes) -> None:
+        if request.command is not None and request.command.effect is not None:
+            request.command.effect.record_error(
+                self._recorder, request.frame, request.key_indexes, request.db, reply
+            )
+
+    @property
+    def busy(self) -> bool:
+        return self._first is not None
+
+    def check(self) -> None:
+        """Called CHECKS_PER_TIMEOUT times a timeout. Counting calls forgives a stalled loop."""
+        unsent_bytes = self.transport.get_write_buffer_size() if self.transport else 0
+        waiting = self.busy and not (self.patient and self.transport)
+        taking_input = unsent_bytes < self._unsent_bytes
+        self._unsent_bytes = unsent_bytes
+        self._silent_checks = self._silent_checks + 1 if waiting and not taking_input else 0
+        if self._silent_checks > CHECKS_PER_TIMEOUT:
+            self._fault("it did not answer in time")
+
+    def _fault(self, reason: str) -> None:
+        if self.failure is None:
+            self._on_fault(reason)
+            self.close(reason)
+
+    def close(self, reason: str = "the connection was closed") -> None:
+        if self.failure is not None:
+            return
+        self.failure = unavailable(self._name, reason)
+        self._opening.cancel()
+        if self._socket is not None:
+            self._socket.abort()
+        self.use(None)
+        self._output = []
+        while self._first is not None:
+            request = self._take_first()
+            self._record_error(request, self.failure)
+            self._fail(request, self.failure)
+        if self.on_closed is not None:
+            self.on_closed()
+
+    def connection_made(self, transport: asyncio.Transport) -> None:
+        pass
+
+    def connection_lost(self, error: Exception | None) -> None:
+        if self.transport is None:
+            self._fault("it closed the connection during the handshake")
+        self.close("it closed the connection")
+
+    def eof_received(self) -> None:
+        pass
+
+    # What waits to be written is bounded by each client's window, so these have nothing to do.
+    def pause_writing(self) -> None:
+        pass
+
+    def resume_writing(self) -> None:
+        pass
+
+
+def _handshake(endpoint: Endpoint, db: int, protocol: int) -> list[list[bytes]]:
+    commands = []
+    if endpoint.password:
+        user = [endpoint.username.encode()] if endpoint.username else []
+        commands.append([b"AUTH", *user, endpoint.password.encode()])
+    if protocol == 3:
+        commands.append([b"HELLO", b"3"])
+    if db:
+        commands.append([b"SELECT", b"%d" % db])
+    # Last, since some services refuse them and we can do without.
+    return [*commands, [b"INFO", b"server"], [b"CLIENT", b"ID"]]

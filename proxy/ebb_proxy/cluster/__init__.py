@@ -1,1 +1,0 @@
-"""Redis Cluster as the backend, behind the face of one server."""

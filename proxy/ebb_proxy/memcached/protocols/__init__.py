@@ -1,0 +1,1 @@
+"""The text, meta and binary protocols."""

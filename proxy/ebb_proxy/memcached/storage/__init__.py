@@ -1,0 +1,1 @@
+"""Memcached's operations, carried out on Redis."""

@@ -1,0 +1,1 @@
+"""The HTTP port: the status page, metrics and health checks."""

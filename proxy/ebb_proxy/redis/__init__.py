@@ -1,0 +1,1 @@
+"""The Redis protocol's side of the proxy."""

@@ -1,0 +1,86 @@
+"""The compiled path of a Redis client: a frame comes in, and goes straight to its backend."""
+
+from typing import TYPE_CHECKING
+
+from ebb_proxy.commands.command import Command
+from ebb_proxy.redis.session import Session
+from ebb_proxy.resp import wire
+from ebb_proxy.resp.frame import Frame
+from ebb_proxy.resp.requests import RequestScanner
+from ebb_proxy.server.connection import Connection
+from ebb_proxy.transport.request import make_request
+
+if TYPE_CHECKING:
+    from ebb_proxy.redis.origin_reads import RedisReads
+    from ebb_proxy.redis.server import RedisFront
+
+
+class RedisClient(Connection):
+    def __init__(self, front: "RedisFront") -> None:
+        super().__init__(front.fleet.turn, front.fleet.stats, front.clients)
+        self.front = front
+        self.db = 0
+        self.protocol = 2
+        # The session is in a state that changes what commands mean, such as inside MULTI.
+        self.intercepted = False
+        # None unless a key class has an origin.
+        self.origin_reads: RedisReads | None = None
+        # A read under way may yet fetch and store its key, so only reads may pass it.
+        self.may_fetch = False
+        self._held: Frame | None = None
+        self.last_command: Command | None = None
+        self.scanner = RequestScanner(self.input, 0, 0)
+        self.session: Session = Session(next(front.clients.ids))
+        self._router = front.fleet.router
+        self._commands = front.commands
+        front.refresh(self)
+
+    def serve_next(self) -> bool:
+        frame = self._held
+        if frame is not None:
+            self._held = None
+        else:
+            try:
+                frame = self.scanner.next_frame()
+            except wire.ProtocolError as error:
+                self.refuse(f"Protocol error: {error}")
+                return False
+            if frame is None:
+                return False
+        if self.may_fetch and not (frame.is_word(0, b"get") or frame.is_word(0, b"mget")):
+            self.may_fetch = False
+            if self.wait_for_replies():
+                self._held = frame
+                return True
+        self._stats.requests += 1
+        command = self.last_command
+        if command is None or not frame.is_word(0, command.name):
+            command = self.last_command = self._commands.get(frame.argument(0).lower())
+        if (
+            self.intercepted
+            or command is None
+            or command.handler
+            or not command.accepts(frame.count)
+        ):
+            self.front.handle(self, frame, command)
+        elif self.origin_reads is None or not self.origin_reads.serve(self, frame, command):
+            self.forward(frame, command)
+        if self._router.runs_alone:
+            self._router.runs_alone = False
+            if self._job is None:
+                self.wait_for_replies()
+        return True
+
+    def forward(
+        self, frame: Frame, command: Command, scripts: dict[bytes, bytes] | None = None
+    ) -> None:
+        request = make_request(frame, command, self.db, self.protocol, self)
+        request.scripts = scripts
+        self.owe(request, command.short_reply)
+        self._router.dispatch(request)
+
+    def error_reply(self, message: str) -> bytes:
+        return wire.error(f"ERR {message}")
+
+    def release(self) -> None:
+        self.session.release()

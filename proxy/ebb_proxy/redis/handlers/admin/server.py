@@ -1,0 +1,115 @@
+"""Questions about the server, answered for the pool as a whole."""
+
+import re
+
+from ebb_proxy.commands.command import Command
+from ebb_proxy.redis.client import RedisClient
+from ebb_proxy.redis.handlers.admin.handshake import NO_NUMBER
+from ebb_proxy.redis.handlers.plan import Outcome, Plan, anywhere, everywhere, fixed, refusal
+from ebb_proxy.resp import wire
+from ebb_proxy.resp.decode import decode, pairs
+from ebb_proxy.resp.frame import Frame
+from ebb_proxy.resp.replies import is_error
+from ebb_scaler.data_path import parse_info
+
+_SUMMED = re.compile(
+    r"used_memory(_rss|_peak|_dataset|_overhead)?|maxmemory"
+    r"|keyspace_(hits|misses)|(expired|evicted)_keys"
+)
+_SECRET = re.compile(rb"pass|auth$|secret|token")
+
+
+def info(client: RedisClient, frame: Frame) -> Plan:
+    def merge(replies: list[bytes]) -> bytes:
+        # Clients treat an error here as fatal, so one instance that answers is enough.
+        texts = [decode(reply) for reply in replies if not is_error(reply)]
+        if not texts:
+            return replies[0]
+        return wire.text(_merge_info(client, texts).encode(), client.protocol)
+
+    parts = everywhere(client, frame)
+    return Plan({b: part for b, part in parts.items() if b.up} or parts, merge)
+
+
+def _merge_info(client: RedisClient, texts: list[bytes]) -> str:
+    infos = [parse_info(text) for text in texts]
+    front = client.front
+    address = client.transport.get_extra_info("sockname") if client.transport else None
+    merged: dict[str, object] = {
+        "redis_mode": "standalone",
+        "server_mode": "standalone",
+        "cluster_enabled": 0,
+        "tcp_port": address[1] if isinstance(address, tuple) else 0,
+        "connected_clients": len(front.clients),
+        "blocked_clients": len(front.waiters.by_client),
+        "maxclients": front.clients.limits.max_clients,
+        "total_connections_received": front.fleet.stats.connections,
+        "total_commands_processed": front.fleet.stats.requests,
+    }
+    for name in filter(_SUMMED.fullmatch, infos[0]):
+        merged[name] = total = sum(int(fields.get(name, 0)) for fields in infos)
+        merged[f"{name}_human"] = f"{total / 2**20:.2f}M"
+
+    lines = []
+    for line in texts[0].decode(errors="replace").splitlines():
+        name = line.partition(":")[0]
+        if not re.fullmatch(r"db\d+", name):
+            lines.append(f"{name}:{merged[name]}" if name in merged else line)
+        if line == "# Keyspace":
+            lines += _keyspace_lines(infos, front.fleet.shared_key_ttls)
+    return "".join(f"{line}\r\n" for line in lines)
+
+
+def _keyspace_lines(infos: list[dict[str, str]], hidden_ttls: list[int]) -> list[str]:
+    totals: dict[int, dict[str, int]] = {}
+    for fields in infos:
+        for name, value in fields.items():
+            if re.fullmatch(r"db\d+", name):
+                counts = totals.setdefault(int(name[2:]), {})
+                for counter, count in re.findall(r"(\w+)=(\d+)", value):
+                    combine = max if counter == "avg_ttl" else sum
+                    counts[counter] = combine((counts.get(counter, 0), int(count)))
+    if hidden_ttls and (counts := totals.get(0, {})):
+        counts["keys"] -= len(hidden_ttls)
+        counts["expires"] = max(counts["expires"] - sum(ttl >= 0 for ttl in hidden_ttls), 0)
+        if counts["keys"] <= 0:
+            del totals[0]
+    return [
+        f"db{db}:" + ",".join(f"{counter}={count}" for counter, count in counts.items())
+        for db, counts in sorted(totals.items())
+    ]
+
+
+def config(client: RedisClient, frame: Frame) -> Plan:
+    def hide_secrets(replies: list[bytes]) -> bytes:
+        if is_error(replies[0]):
+            return replies[0]
+        values = {
+            name: wire.bulk(b"" if _SECRET.search(name.lower()) else value or b"")
+            for name, value in pairs(decode(replies[0])).items()
+        }
+        return wire.mapping(values, client.protocol)
+
+    if frame.is_word(1, b"get"):
+        return Plan(anywhere(client, frame), hide_secrets)
+    return Plan(anywhere(client, frame)) if frame.is_word(1, b"help") else fixed(refusal(frame, 2))
+
+
+def cluster(client: RedisClient, frame: Frame, command: Command) -> bytes:
+    return wire.error("ERR This instance has cluster support disabled")
+
+
+def wait(client: RedisClient, frame: Frame, command: Command) -> bytes:
+    """A client's writes share a connection with others', so no copy of them can be vouched for."""
+    *counts, timeout_ms = (frame.integer(index, NO_NUMBER) for index in range(1, frame.count))
+    if NO_NUMBER in counts:
+        return wire.NOT_AN_INTEGER
+    if timeout_ms == NO_NUMBER:
+        return wire.error("ERR timeout is not an integer or out of range")
+    if timeout_ms < 0:
+        return wire.error("ERR timeout is negative")
+    return wire.integer(0) if command.name == b"wait" else wire.array([wire.integer(0)] * 2)
+
+
+def refuse(client: RedisClient, frame: Frame, command: Command) -> Outcome:
+    return refusal(frame)

@@ -1,0 +1,1 @@
+"""The handlers that differ over a Redis Cluster."""

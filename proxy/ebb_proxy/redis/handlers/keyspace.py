@@ -1,0 +1,116 @@
+"""Commands about all keys, which every instance has a part in."""
+
+import random
+
+from ebb_policy.batch import Op
+from ebb_proxy.backends.backend import Backend
+from ebb_proxy.commands.command import Command
+from ebb_proxy.redis.client import RedisClient
+from ebb_proxy.redis.handlers.hidden import counting, hides, visible
+from ebb_proxy.redis.handlers.plan import Plan, everywhere, first_reply, fixed, handler_of
+from ebb_proxy.resp import wire
+from ebb_proxy.resp.decode import decode
+from ebb_proxy.resp.frame import Frame, encode
+from ebb_proxy.resp.replies import elements, is_error, string_length
+from ebb_proxy.routing.router import merge_replies
+
+_POSITIONS = 256
+_GENERATIONS = 256
+_MAX_DRAWS = 100
+_DBSIZE = encode([b"DBSIZE"])
+
+
+def keys(client: RedisClient, frame: Frame) -> Plan:
+    def merge(replies: list[bytes]) -> bytes:
+        if is_error(first_reply(replies)):
+            return first_reply(replies)
+        # In a cluster, a key that is moving can be met on both of its nodes.
+        found = dict.fromkeys(key for reply in replies for key in elements(reply))
+        return wire.array(visible(client, list(found)))
+
+    return Plan(everywhere(client, frame), merge)
+
+
+def dbsize(client: RedisClient, frame: Frame) -> Plan:
+    def merge(replies: list[bytes]) -> bytes:
+        total = merge_replies("sum", replies, [])
+        if is_error(total) or not hides(client):
+            return total
+        return wire.integer(max(decode(total) - len(client.front.fleet.shared_key_ttls), 0))
+
+    return Plan(everywhere(client, frame), merge)
+
+
+def randomkey(client: RedisClient, frame: Frame) -> Plan:
+    def merge(replies: list[bytes]) -> bytes:
+        found = [reply for reply in replies if string_length(reply) >= 0]
+        if shown := visible(client, found):
+            return random.choice(shown)
+        return wire.nil(client.protocol) if found else first_reply(replies)
+
+    return Plan(everywhere(client, frame), merge)
+
+
+async def draw_key(client: RedisClient, frame: Frame, command: Command) -> bytes:
+    """A draw that met only hidden keys is made again, if there are others."""
+    for draws in range(_MAX_DRAWS):
+        reply = await handler_of(randomkey)(client, frame, command)
+        if reply != wire.nil(client.protocol) or not hides(client):
+            break
+        if not draws and await counting(dbsize)(client, _DBSIZE, command) == wire.integer(0):
+            break
+    return reply
+
+
+def flush(client: RedisClient, frame: Frame) -> Plan:
+    recorder = client.front.fleet.recorder
+    op = Op.FLUSH if frame.is_word(0, b"flushdb") else Op.FLUSH_ALL
+    told = False
+
+    def on_reply(backend: Backend, db: int, reply: bytes) -> None:
+        # At the first reply, not the last: by then a new lock may stand on the first instance,
+        # and the policy must not forget it.
+        nonlocal told
+        if not told and not is_error(reply):
+            told = True
+            recorder.add(frame, 0, op, db, 0, 0)
+
+    return Plan(everywhere(client, frame), on_reply=on_reply, writes=True)
+
+
+def scan(client: RedisClient, frame: Frame) -> Plan:
+    """One instance after another, in an order in which a resize moves keys only forward.
+
+    The cursor holds the instance's own cursor, the instance's place in that order, and the
+    generation of the slot map. A new generation has a new order, so the scan begins again:
+    SCAN may repeat a key, but must not miss one.
+    """
+    fleet = client.front.fleet
+    name, text, *options = frame.arguments()
+    if not text.isdigit() or len(text) > 20 or int(text) >= 2**64:
+        return fixed(wire.error("ERR invalid cursor"))
+    rest, position = divmod(int(text), _POSITIONS)
+    inner, generation = divmod(rest, _GENERATIONS)
+    # Never zero, so that no cursor but the last is.
+    current = 1 + fleet.generation % (_GENERATIONS - 1)
+    if generation != current:
+        inner = position = 0
+    serving = {backend.shard for backend in fleet.serving}
+    places = [at for at, shard in enumerate(fleet.scan_order) if shard in serving]
+    later = [at for at in places if at >= position] or places[-1:]
+    if later[0] != position:
+        inner = 0
+
+    def merge(replies: list[bytes]) -> bytes:
+        if is_error(replies[0]):
+            return replies[0]
+        inner_reply, found = elements(replies[0])
+        next_inner = int(decode(inner_reply))
+        remaining = later if next_inner else later[1:]
+        cursor = 0
+        if remaining:
+            cursor = (next_inner * _GENERATIONS + current) * _POSITIONS + remaining[0]
+        return wire.array([wire.bulk(b"%d" % cursor), wire.array(visible(client, elements(found)))])
+
+    backend = fleet.shards[fleet.scan_order[later[0]]]
+    return Plan({backend: encode([name, b"%d" % inner, *options])}, merge)

@@ -1,0 +1,36 @@
+"""The function behind each handler that the command table names."""
+
+from ebb_proxy.redis.handlers import blocking, keyed, keyspace, pubsub, scripts
+from ebb_proxy.redis.handlers.admin import handshake, server
+from ebb_proxy.redis.handlers.admin.ebb import ebb
+from ebb_proxy.redis.handlers.hidden import counting
+from ebb_proxy.redis.handlers.plan import Handler, handler_of
+from ebb_proxy.redis.handlers.transactions import queue as transactions
+from ebb_proxy.redis.handlers.transactions.execution import ANSWERED_HERE, PLANNERS
+from ebb_proxy.redis.handlers.transactions.watch import watch
+
+HANDLERS: dict[str, Handler] = {
+    **{name: handler_of(planner) for name, planner in PLANNERS.items()},
+    **ANSWERED_HERE,
+    "dbsize": counting(keyspace.dbsize),
+    "info": counting(server.info),
+    "randomkey": keyspace.draw_key,
+    "hello": handshake.hello,
+    "select": handshake.select,
+    "reset": handshake.reset,
+    "quit": handshake.quit_,
+    "multi": transactions.multi,
+    "exec": transactions.exec_,
+    "discard": transactions.discard,
+    "watch": watch,
+    "blocking": blocking.blocking,
+    "subscription": pubsub.subscription,
+    "eval": scripts.evaluate,
+    "script": scripts.script_or_function,
+    "function": scripts.script_or_function,
+    "sort": keyed.checked,
+    "memory": keyed.checked,
+    "ask_for_keys": keyed.ask_for_keys,
+    "refuse": server.refuse,
+    "ebb": ebb,
+}

@@ -1,0 +1,1 @@
+"""Which instance has a key, and how that changes."""

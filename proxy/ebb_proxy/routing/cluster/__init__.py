@@ -1,0 +1,1 @@
+"""A Redis Cluster, which owns its slot map."""

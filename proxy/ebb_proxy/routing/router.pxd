@@ -1,0 +1,44 @@
+cimport cython
+
+from ebb_proxy.backends.backend cimport Backend
+from ebb_proxy.commands.command cimport Command
+from ebb_proxy.transport.request cimport Request, Sink, make_request
+from ebb_proxy.resp.frame cimport Frame
+from ebb_proxy.resp.replies cimport interleave, is_error
+
+cdef int SLOT_BITS_PER_BLOCK
+
+@cython.final
+cdef class Router:
+    cdef readonly list backend_by_slot
+    cdef list _backend_by_block
+    cdef public bint sharded
+    cdef public object take_write
+    cdef public bint by_slot
+    cdef public bint runs_alone
+
+    @cython.locals(backend=Backend)
+    cdef Backend _owner(self, int slot)
+    @cython.locals(command=Command, frame=Frame, keys=list)
+    cpdef void dispatch(self, Request request)
+    @cython.locals(slot=int, index=Py_ssize_t)
+    cpdef bint crosses_slots(self, Frame frame, list keys)
+    @cython.locals(groups=list, keys=list)
+    cdef void _split(self, Request request)
+    @cython.locals(gather=Gather, part=Request, keys=list)
+    cpdef void split(self, Request request, list key_groups)
+    @cython.locals(groups=dict, keys=list)
+    cpdef dict group_by_slot(self, Frame frame, list key_indexes)
+    @cython.locals(groups=dict, keys=list)
+    cpdef dict group_keys(self, Frame frame, list key_indexes)
+
+cdef class Gather(Sink):
+    cdef Request _whole
+    cdef list _parts
+    cdef list _key_groups
+    cdef Py_ssize_t _missing
+
+    @cython.locals(part=Request, command=Command)
+    cpdef void on_reply(self, Request request, bytes reply)
+
+cpdef bytes merge_replies(str how, list replies, list key_groups)

@@ -1,0 +1,1 @@
+"""Plain servers, whose slot map the proxy owns."""

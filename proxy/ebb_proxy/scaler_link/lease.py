@@ -1,0 +1,65 @@
+"""Elects the scaler. The holder stops acting, by its own clock, before another can start."""
+
+import asyncio
+import contextlib
+import time
+
+from ebb_proxy.scaler_link.shared_keys import Meeting
+from ebb_scaler.data_path import SHARED_KEYS, BackendError
+
+RENEWALS_PER_LEASE = 10
+# The holder gives up this early, which allows for clocks that run at slightly different rates.
+SAFE_SHARE = 0.8
+
+_KEY = SHARED_KEYS["lease"]
+_RENEW = b"""
+local holder = redis.call('GET', KEYS[1])
+if holder and holder ~= ARGV[1] then return 0 end
+redis.call('SET', KEYS[1], ARGV[1], 'PX', ARGV[2])
+return 1
+"""
+_RELEASE = b"if redis.call('GET', KEYS[1]) == ARGV[1] then redis.call('DEL', KEYS[1]) end"
+
+
+class Lease:
+    def __init__(self, meeting: Meeting, name: str, duration_s: float) -> None:
+        self.interval_s = duration_s / RENEWALS_PER_LEASE
+        self._meeting = meeting
+        self._name = name.encode()
+        self._duration_s = duration_s
+        self._until_s = 0.0
+
+    def held(self) -> bool:
+        return time.monotonic() < self._until_s
+
+    async def acquire(self, eager: bool = False) -> bool:
+        """One try. A flush deletes the lease, so unless eager, a live holder gets time to renew."""
+        try:
+            for _ in range(0 if eager else 3):
+                await asyncio.sleep(self.interval_s)
+                if await self._meeting.call(b"EXISTS", _KEY):
+                    return False
+            await self._renew()
+        except BackendError:
+            await asyncio.sleep(0 if eager else self.interval_s)
+        return self.held()
+
+    async def keep(self) -> None:
+        """Returns once the lease is lost. A lapse is final, as another may have acted in it."""
+        while self.held():
+            with contextlib.suppress(BackendError, TimeoutError):
+                async with asyncio.timeout(self._until_s - time.monotonic()):
+                    await self._renew()
+            if self.held():
+                await asyncio.sleep(self.interval_s)
+
+    async def release(self) -> None:
+        self._until_s = 0
+        with contextlib.suppress(BackendError):
+            await self._meeting.call(b"EVAL", _RELEASE, b"1", _KEY, self._name)
+
+    async def _renew(self) -> None:
+        asked_at_s = time.monotonic()
+        duration_ms = b"%d" % (1000 * self._duration_s)
+        ours = await self._meeting.call(b"EVAL", _RENEW, b"1", _KEY, self._name, duration_ms)
+        self._until_s = asked_at_s + SAFE_SHARE * self._duration_s if ours else 0

@@ -1,0 +1,115 @@
+"""A proxy's side of the streams: accesses and questions go out, answers come back."""
+
+import asyncio
+import contextlib
+import itertools
+import json
+import logging
+from collections import deque
+from typing import Any
+
+from ebb_policy import packing
+from ebb_policy.errors import UserError
+from ebb_proxy.routing.fleet import Fleet
+from ebb_proxy.scaler_link.shared_keys import Meeting, Reader
+from ebb_scaler.data_path import SHARED_KEYS, BackendError
+
+log = logging.getLogger(__name__)
+
+PUBLISH_EVERY_S = 0.01
+# About one full batch. An entry is cut after the batch that passes it.
+ENTRY_BYTES = 65_536
+MAX_UNSENT_BYTES = 16 * 2**20
+NO_SCALER = "no scaler answered in time. Is one running with --role scaler?"
+
+
+class Outbox:
+    def __init__(self, meeting: Meeting, fleet: Fleet, name: str, max_backlog_bytes: int) -> None:
+        self.lost_batches = 0
+        self._meeting = meeting
+        self._fleet = fleet
+        self._name = name.encode()
+        self._max_backlog_bytes = max_backlog_bytes
+        self._unsent: deque[bytes] = deque()
+        self._unsent_bytes = 0
+        self._told_requests = 0
+        self._questions: list[list[Any]] = []
+        self._numbers = itertools.count()
+        self._answers: dict[int, asyncio.Future[dict[str, Any]]] = {}
+        self._urgent = asyncio.Event()
+
+    def add(self, packed: bytes) -> None:
+        if self._unsent_bytes > MAX_UNSENT_BYTES:
+            self.lost_batches += 1
+            return
+        self._unsent.append(packed)
+        self._unsent_bytes += len(packed)
+        if self._unsent_bytes >= ENTRY_BYTES:
+            self._urgent.set()
+
+    async def ask(self, timeout_s: float, *question: object) -> Any:
+        """The scaler hears of every access so far before it answers. Raises UserError."""
+        number = next(self._numbers)
+        answer = self._answers[number] = asyncio.get_running_loop().create_future()
+        self._questions.append([number, *question])
+        self._urgent.set()
+        try:
+            async with asyncio.timeout(timeout_s):
+                reply = await answer
+        except TimeoutError:
+            raise UserError(NO_SCALER) from None
+        finally:
+            del self._answers[number]
+        if "error" in reply:
+            raise UserError(reply["error"])
+        return reply["result"]
+
+    async def publish_forever(self) -> None:
+        loop = asyncio.get_running_loop()
+        while True:
+            timer = loop.call_later(PUBLISH_EVERY_S, self._urgent.set)
+            await self._urgent.wait()
+            timer.cancel()
+            self._urgent.clear()
+            await self.publish()
+
+    async def publish(self) -> None:
+        self._fleet.flush_accesses()
+        questions, self._questions = self._questions, []
+        for_now_bytes = self._unsent_bytes
+        while for_now_bytes > 0 or questions:
+            accesses = b""
+            while self._unsent and len(accesses) < ENTRY_BYTES:
+                accesses += self._unsent.popleft()
+            self._unsent_bytes -= len(accesses)
+            for_now_bytes -= len(accesses)
+            asking, questions = (questions, []) if for_now_bytes <= 0 else ([], questions)
+            await self._send(accesses, asking)
+
+    async def _send(self, accesses: bytes, questions: list[list[Any]]) -> None:
+        requests = self._fleet.requests - self._told_requests
+        self._told_requests += requests
+        # Redis can bound only the stream's length, so the others are taken to be this one's size.
+        max_entries = max(4, self._max_backlog_bytes // max(len(accesses), ENTRY_BYTES // 16))
+        try:
+            await self._meeting.call(
+                *(b"XADD", SHARED_KEYS["inbox"], b"MAXLEN", b"%d" % max_entries, b"*"),
+                *(b"format", b"%d" % packing.FORMAT, b"from", self._name),
+                *(b"requests", b"%d" % requests, b"accesses", accesses),
+                *(b"questions", json.dumps(questions).encode()),
+            )
+        except BackendError as error:
+            self.lost_batches += 1
+            for number, *_ in questions:
+                self._answer(number, {"error": f"the scaler cannot be reached: {error}"})
+
+    async def listen_forever(self) -> None:
+        with contextlib.closing(Reader(self._meeting, SHARED_KEYS["replies"])) as reader:
+            while True:
+                for _, fields in await reader.read():
+                    if fields.get(b"to") == self._name:
+                        self._answer(int(fields[b"number"]), json.loads(fields[b"reply"]))
+
+    def _answer(self, number: int, reply: dict[str, Any]) -> None:
+        if number in self._answers and not self._answers[number].done():
+            self._answers[number].set_result(reply)

@@ -1,0 +1,181 @@
+"""Steering for a pool that several processes share. Any of them may be, or become, the scaler."""
+
+import asyncio
+import contextlib
+import logging
+import math
+import secrets
+import socket
+from collections.abc import Callable
+from typing import Any
+
+from ebb_policy import packing
+from ebb_policy.batch import AccessBatch
+from ebb_policy.errors import UserError
+from ebb_proxy.backends.backend import Backend
+from ebb_proxy.routing.cluster.fleet import ClusterFleet
+from ebb_proxy.scaler_link.interface import Steering
+from ebb_proxy.scaler_link.leader import Term
+from ebb_proxy.scaler_link.lease import Lease
+from ebb_proxy.scaler_link.outbox import Outbox
+from ebb_proxy.scaler_link.shared_keys import Meeting
+from ebb_scaler.data_path import BackendError
+from ebb_scaler.scaler import Scaler
+
+log = logging.getLogger(__name__)
+
+ANSWER_TIMEOUT_S = 10.0
+CLOCK_TIMEOUT_S = 600.0
+ROOM_TIMEOUT_S = 1.0
+# With no scaler to make room, the instances' own LRU does. We ask again this much later.
+ASK_AGAIN_S = 1.0
+
+
+class Shared(Steering):
+    def __init__(
+        self,
+        fleet: ClusterFleet,
+        make_scaler: Callable[[], Scaler] | None,
+        origin_unix_s: float,
+        lease_s: float,
+        max_backlog_bytes: int,
+    ) -> None:
+        """Without `make_scaler`, this process is only ever a proxy."""
+        name = f"{socket.gethostname()}-{secrets.token_hex(4)}"
+        self._fleet = fleet
+        self._make_scaler = make_scaler
+        self._origin_unix_s = origin_unix_s
+        self._meeting = Meeting(fleet)
+        self._lease = Lease(self._meeting, name, lease_s)
+        self._outbox = Outbox(self._meeting, fleet, name, max_backlog_bytes)
+        self._term: Term | None = None
+        self._asking: dict[Backend, asyncio.Task[None]] = {}
+        self._tasks: list[asyncio.Task[None]] = []
+        self._settled = asyncio.Event()
+        self._closing = False
+
+    @property
+    def scaler(self) -> Scaler | None:
+        return self._term.scaler if self._term and self._lease.held() else None
+
+    async def open(self) -> None:
+        self._fleet.on_pressure = self._on_pressure
+        jobs = [self._outbox.publish_forever(), self._outbox.listen_forever(), self._renew_marks()]
+        if self._make_scaler is not None:
+            jobs.append(self._stand_for_office(self._make_scaler))
+        self._tasks = [asyncio.create_task(job) for job in jobs]
+        if self._make_scaler is not None:
+            await self._settled.wait()
+
+    async def close(self) -> None:
+        self._closing = True
+        await self._outbox.publish()
+        tasks = [*self._tasks, *self._asking.values()]
+        for task in tasks:
+            task.cancel()
+        await asyncio.gather(*tasks, return_exceptions=True)
+
+    def consume(self, batch: AccessBatch) -> None:
+        packed = packing.pack(batch, self._origin_unix_s)
+        if self._term is None:
+            self._outbox.add(packed)
+        else:
+            self._term.consume(packed)
+
+    def own_status(self) -> dict[str, Any]:
+        role = "scaler" if self.scaler else "standby" if self._make_scaler else "proxy"
+        instances = [{"name": b.instance.name, "up": b.up} for b in self._fleet.serving]
+        own = {"role": role, "lost_batches": self._outbox.lost_batches}
+        return {"instances": instances} | super().own_status() | own
+
+    async def status(self) -> dict[str, Any]:
+        if self.scaler is not None:
+            return self.own_status()
+        own = self.own_status()
+        return own | dict(await self._ask(ANSWER_TIMEOUT_S, "status")) | {"role": own["role"]}
+
+    async def pin(self, count: int | None) -> None:
+        await self._ask(ANSWER_TIMEOUT_S, "pin", count)
+
+    async def move_clock(self, unix_s: float) -> None:
+        await self._ask(CLOCK_TIMEOUT_S, "clock", unix_s)
+
+    async def _ask(self, timeout_s: float, *question: Any) -> Any:
+        if self._term is not None and self._lease.held():
+            # Accesses take the time at which they are heard, so before the clock can move.
+            self._fleet.flush_accesses()
+            return await self._term.answer(*question)
+        return await self._outbox.ask(timeout_s, *question)
+
+    # Room for writes, while the scaler is another process
+
+    def _on_pressure(self, shard: int) -> None:
+        backend = self._fleet.shards.get(shard)
+        if backend is not None and backend not in self._asking:
+            self._asking[backend] = asyncio.create_task(self._ask_for_room(backend))
+
+    async def _ask_for_room(self, backend: Backend) -> None:
+        written_bytes, name = backend.written_bytes, backend.instance.name
+        try:
+            room = await self._ask(ROOM_TIMEOUT_S, "room", name, backend.held_bytes)
+        except (UserError, BackendError):
+            backend.set_write_marks(math.inf, math.inf)
+            await asyncio.sleep(ASK_AGAIN_S)
+            room = (0, math.inf, math.inf)
+        del self._asking[backend]
+        warn_bytes, hold_bytes, backend.largest_write_bytes = room
+        backend.set_write_marks(written_bytes + warn_bytes, written_bytes + hold_bytes)
+
+    async def _renew_marks(self) -> None:
+        """A grant goes stale as others write, and a new instance has none."""
+        written_by_backend: dict[Backend, int] = {}
+        while True:
+            if self._term is None:
+                for backend in self._fleet.serving:
+                    if written_by_backend.get(backend) != backend.written_bytes:
+                        self._on_pressure(backend.shard)
+                written_by_backend = {b: b.written_bytes for b in self._fleet.serving}
+            await asyncio.sleep(ASK_AGAIN_S)
+
+    # Being the scaler
+
+    async def _stand_for_office(self, make_scaler: Callable[[], Scaler]) -> None:
+        # A task group that fails while it is cancelled raises the failure, not the cancellation.
+        while not self._closing:
+            if await self._lease.acquire(eager=not self._settled.is_set()):
+                try:
+                    await self._serve_term(make_scaler())
+                except* (UserError, BackendError) as errors:
+                    log.error("Stepping down as the scaler: %s", errors.exceptions[0])
+                except* Exception:
+                    log.exception("Stepping down as the scaler after a fault")
+                finally:
+                    await self._lease.release()
+            elif not self._settled.is_set():
+                log.info("Standing by: another scaler holds the lease")
+            self._settled.set()
+
+    async def _serve_term(self, scaler: Scaler) -> None:
+        scaler.share(self._lease.held)
+        term = Term(scaler, self._meeting)
+
+        async def work() -> None:
+            await term.open()
+            self._term = term
+            self._settled.set()
+            log.info("This process is now the scaler")
+            await term.run()
+
+        try:
+            async with asyncio.TaskGroup() as jobs:
+                working = jobs.create_task(work())
+                await self._lease.keep()
+                log.warning("The lease is lost, so this process is no longer the scaler")
+                working.cancel()
+        finally:
+            was_open, self._term = self._term is not None, None
+            self._fleet.on_pressure = self._on_pressure
+            with contextlib.suppress(UserError, BackendError):
+                await scaler.close()
+            if was_open:
+                await term.hand_over()

@@ -1,0 +1,1 @@
+"""What accepting and serving clients takes, in any protocol."""

@@ -1,0 +1,1 @@
+"""Requests under way, and the writing of sockets."""
