@@ -16,8 +16,8 @@ import redis
 from prometheus_client.parser import text_string_to_metric_families
 
 from ebb_policy.slots import key_slot
+from ebb_scaler.pool.slot_plan import assign_slots
 from ebb_scaler.provisioners.local import find_server
-from ebb_scaler.slot_plan import assign_slots
 from tests.wire import Wire
 
 

@@ -30,11 +30,11 @@ from ebb_proxy.server.clients import Clients
 from ebb_proxy.server.listeners import bound_address, listen, stop_listening
 from ebb_proxy.server.users import Users
 from ebb_scaler.clock import ReplayClock, WallClock
-from ebb_scaler.cluster.founding import Founder
+from ebb_scaler.pool.cluster.bootstrap import Founder
 from ebb_scaler.provisioners.base import Endpoint
 from ebb_scaler.provisioners.registry import make_provisioner
 from ebb_scaler.scaler import Scaler
-from ebb_scaler.state import StateFolder
+from ebb_scaler.state.folder import StateFolder
 from ebbcache.backends import connect_fleet, make_fleet, reseed
 from ebbcache.reload import check_reloadable
 from ebbcache.roles import Role

@@ -12,8 +12,8 @@ from ebb_proxy.server.listeners import is_local
 from ebb_proxy.settings import AuthSettings, Limits, ListenSettings, RecordSettings, TlsSettings
 from ebb_replay.settings import SimulatorSettings
 from ebb_replay.simulation.run import Setup
-from ebb_scaler.provisioners.implied import implied_values
 from ebb_scaler.settings import PoolSettings, ScalerSettings
+from ebb_scaler.settings.implied import implied_values
 from ebbcache.logs import LogSettings
 
 

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from ebb_policy.units import format_bytes
-from ebb_scaler.headroom import usable_bytes
+from ebb_scaler.eviction.watermarks import usable_bytes
 from ebb_scaler.settings import PoolSettings, ScalerSettings
 
 

@@ -15,27 +15,27 @@ from ebb_policy.errors import UserError
 from ebb_policy.lbsc.settings import LBSC, LBSC_SIZED_BY
 from ebb_policy.shadow import ShadowLru
 from ebb_policy.virtual_cache import VirtualCache
-from ebb_scaler.accounts import Accounts
-from ebb_scaler.checkpoints import Checkpoint, Checkpoints
+from ebb_scaler.backend.interface import BackendError, DataPath
+from ebb_scaler.billing.accounts import Accounts
+from ebb_scaler.billing.history import History
 from ebb_scaler.clock import Clock, ReplayClock
-from ebb_scaler.cluster.path import ClusterPath
-from ebb_scaler.cluster.pool import ClusterPool, Wiring
-from ebb_scaler.cluster.room import RoomMaker
-from ebb_scaler.data_path import BackendError, DataPath
-from ebb_scaler.evictor import Evictor, Room
-from ebb_scaler.gauge import KEY_OVERHEAD_BYTES, Gauge
-from ebb_scaler.history import History
+from ebb_scaler.eviction.evictor import Evictor, Room
+from ebb_scaler.eviction.memory_meter import KEY_OVERHEAD_BYTES, Gauge
+from ebb_scaler.eviction.resize_room import RoomMaker
 from ebb_scaler.planner import Demand, Plan, Planner
-from ebb_scaler.pool import Pool
+from ebb_scaler.pool.base import BasePool
+from ebb_scaler.pool.cluster.interface import ClusterPath
+from ebb_scaler.pool.cluster.pool import ClusterPool, Wiring
+from ebb_scaler.pool.health import Upkeep
+from ebb_scaler.pool.instances import Roster
+from ebb_scaler.pool.standalone.pool import Pool
 from ebb_scaler.provisioners.base import Provisioner
-from ebb_scaler.roster import Roster
 from ebb_scaler.settings import PoolSettings, ScalerSetup
-from ebb_scaler.shaping import BasePool
-from ebb_scaler.state import StateFolder
-from ebb_scaler.upkeep import Upkeep
+from ebb_scaler.state.checkpoints import Checkpoint, Checkpoints
+from ebb_scaler.state.folder import StateFolder
 
 if TYPE_CHECKING:
-    from ebb_scaler.ranking import Ranking
+    from ebb_scaler.eviction.lbsc import Ranking
 
 log = logging.getLogger(__name__)
 

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from ebb_scaler.cluster.topology import parse_nodes
+from ebb_scaler.backend.topology import parse_nodes
 from ebb_scaler.provisioners.base import Endpoint
 from tests.servers import Server, free_port, wait_until
 

@@ -11,7 +11,7 @@ import pytest
 import redis.asyncio
 
 from ebb_policy.errors import UserError
-from ebb_scaler.cluster.founding import Founder
+from ebb_scaler.pool.cluster.bootstrap import Founder
 from ebb_scaler.provisioners.base import Instance, Provisioner
 from ebb_scaler.settings import PoolSettings
 from ebbcache import service as wiring

@@ -8,10 +8,10 @@ import redis
 
 from ebb_policy.errors import UserError
 from ebb_policy.slots import key_slot
-from ebb_scaler.cluster.control import Control
-from ebb_scaler.cluster.migration import Host
-from ebb_scaler.cluster.resharding import Resharder
-from ebb_scaler.data_path import BackendError
+from ebb_scaler.backend.interface import BackendError
+from ebb_scaler.pool.cluster.admin import Control
+from ebb_scaler.pool.cluster.migration import Host
+from ebb_scaler.pool.cluster.resharding import Resharder
 from tests.cluster.rig import SLOTS, Cluster
 from tests.servers import need, wait_until
 

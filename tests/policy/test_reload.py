@@ -9,7 +9,7 @@ from ebb_policy.errors import UserError
 from ebb_policy.policies import POLICIES
 from ebb_policy.settings import KeyClass, PolicySettings, Prices
 from ebb_policy.shadow import ShadowLru
-from ebb_scaler.ledger import Ledger
+from ebb_scaler.billing.ledger import Ledger
 from tests.policy.driver import PRICES, feed, make_cache, take_victims
 
 SETTINGS = PolicySettings()

@@ -12,9 +12,9 @@ from pydantic import ValidationError
 from typer.testing import CliRunner
 
 from ebb_scaler.clock import ReplayClock
+from ebb_scaler.pool.instances import Roster
 from ebb_scaler.provisioners.base import ProvisionError
 from ebb_scaler.provisioners.registry import make_provisioner
-from ebb_scaler.roster import Roster
 from ebb_scaler.settings import PoolSettings
 from ebbcache.main import app
 from ebbcache.settings import Settings

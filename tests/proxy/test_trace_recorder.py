@@ -5,7 +5,7 @@ from ebb_proxy.accesses import trace_recorder
 from ebb_proxy.accesses.trace_file import HEADER, RECORD
 from ebb_proxy.settings import RecordSettings
 from ebb_replay.traces import TraceError, open_trace
-from ebb_scaler.state import StateFolder
+from ebb_scaler.state.folder import StateFolder
 from tests.servers import wait_until
 
 

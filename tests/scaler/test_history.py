@@ -3,7 +3,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from ebb_scaler.history import MAX_SAMPLES, History
+from ebb_scaler.billing.history import MAX_SAMPLES, History
 
 
 def recorded(times_s):

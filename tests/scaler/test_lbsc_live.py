@@ -7,8 +7,8 @@ from ebb_policy.batch import AccessBatch, Op
 from ebb_policy.lbsc.bridge import pack
 from ebb_policy.lbsc.settings import LbscSettings
 from ebb_policy.settings import Prices
-from ebb_scaler import ranking
-from ebb_scaler.ranking_worker import Follower, Question
+from ebb_scaler.eviction import lbsc as ranking
+from ebb_scaler.eviction.lbsc_worker import Follower, Question
 from tests.scaler.test_live import SMALL, at, names, request
 from tests.servers import wait_until
 

@@ -3,7 +3,7 @@ from types import SimpleNamespace
 import pytest
 
 from ebb_policy.settings import Prices
-from ebb_scaler.ledger import Ledger
+from ebb_scaler.billing.ledger import Ledger
 
 GB_HOUR = 1e9 * 3600
 

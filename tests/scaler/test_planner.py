@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ebb_scaler.headroom import usable_bytes
+from ebb_scaler.eviction.watermarks import usable_bytes
 from ebb_scaler.planner import Demand, Planner
 from ebb_scaler.settings import PoolSettings, ScalerSettings
 

@@ -1,7 +1,7 @@
 from collections import Counter
 
 from ebb_policy.slots import SLOT_COUNT
-from ebb_scaler.slot_plan import assign_slots
+from ebb_scaler.pool.slot_plan import assign_slots
 
 
 def test_each_resize_is_even_and_moves_the_fewest_slots():

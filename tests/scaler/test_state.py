@@ -6,11 +6,11 @@ import sys
 
 import pytest
 
-from ebb_scaler.checkpoints import Checkpoint, Checkpoints
-from ebb_scaler.layout import Layout
+from ebb_scaler.pool.slot_plan import assign_slots
 from ebb_scaler.provisioners.base import Endpoint, Instance
-from ebb_scaler.slot_plan import assign_slots
-from ebb_scaler.state import DamagedState, StateError, StateFolder
+from ebb_scaler.state.checkpoints import Checkpoint, Checkpoints
+from ebb_scaler.state.folder import DamagedState, StateError, StateFolder
+from ebb_scaler.state.slot_map import Layout
 from tests.servers import wait_until
 
 KEYS = [f"k{number}" for number in range(200)]

@@ -15,7 +15,7 @@ from ebb_policy.batch import AccessBatch, Op
 from ebb_policy.errors import UserError
 from ebb_proxy.accesses.trace_file import HEADER, RECORD, SUFFIX, Kind
 from ebb_proxy.settings import RecordSettings
-from ebb_scaler.state import StateFolder
+from ebb_scaler.state.folder import StateFolder
 
 log = logging.getLogger(__name__)
 

@@ -20,8 +20,8 @@ from ebb_proxy.resp import wire
 from ebb_proxy.resp.decode import decode
 from ebb_proxy.resp.frame import encode
 from ebb_proxy.transport.request import FutureSink, ListSink, Request, make_request
-from ebb_scaler import headroom
-from ebb_scaler.data_path import BackendError, Key, parse_info
+from ebb_scaler.backend.interface import BackendError, Key, parse_info
+from ebb_scaler.eviction import watermarks as headroom
 from ebb_scaler.provisioners.base import Instance
 
 if TYPE_CHECKING:

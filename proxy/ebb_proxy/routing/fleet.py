@@ -17,7 +17,7 @@ from ebb_proxy.routing.slot_map_lock import LayoutLock
 from ebb_proxy.routing.standalone.key_mover import Transfer
 from ebb_proxy.transport.stats import Stats
 from ebb_proxy.transport.writer import Turn
-from ebb_scaler.data_path import Key, scan_keys
+from ebb_scaler.backend.interface import Key, scan_keys
 from ebb_scaler.provisioners.base import Instance
 
 LONGEST_REST_S = 0.05

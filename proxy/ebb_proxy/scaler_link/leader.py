@@ -11,9 +11,9 @@ from ebb_policy import packing
 from ebb_policy.batch import AccessBatch
 from ebb_policy.errors import UserError
 from ebb_proxy.scaler_link.shared_keys import Meeting, Reader
-from ebb_scaler.data_path import SHARED_KEYS, BackendError
+from ebb_scaler.backend.interface import SHARED_KEYS, BackendError
 from ebb_scaler.scaler import Scaler
-from ebb_scaler.state import FORMAT
+from ebb_scaler.state.folder import FORMAT
 from ebb_scaler.status import describe
 
 log = logging.getLogger(__name__)

@@ -5,7 +5,7 @@ import contextlib
 import time
 
 from ebb_proxy.scaler_link.shared_keys import Meeting
-from ebb_scaler.data_path import SHARED_KEYS, BackendError
+from ebb_scaler.backend.interface import SHARED_KEYS, BackendError
 
 RENEWALS_PER_LEASE = 10
 # The holder gives up this early, which allows for clocks that run at slightly different rates.

@@ -12,7 +12,7 @@ from ebb_policy import packing
 from ebb_policy.errors import UserError
 from ebb_proxy.routing.fleet import Fleet
 from ebb_proxy.scaler_link.shared_keys import Meeting, Reader
-from ebb_scaler.data_path import SHARED_KEYS, BackendError
+from ebb_scaler.backend.interface import SHARED_KEYS, BackendError
 
 log = logging.getLogger(__name__)
 

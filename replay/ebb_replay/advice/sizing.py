@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from ebb_policy.units import GB
 from ebb_replay.advice.assumptions import MAX_INSTANCES, changed, is_given
 from ebb_replay.simulator import Result, Setup
-from ebb_scaler.headroom import usable_bytes
+from ebb_scaler.eviction.watermarks import usable_bytes
 
 # Below this the server's own memory is a large part of an instance. Above, a resize is slow.
 _SMALLEST_BYTES = 16 * 10**6

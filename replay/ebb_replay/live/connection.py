@@ -13,8 +13,8 @@ from dataclasses import dataclass
 
 from ebb_policy.errors import UserError
 from ebb_replay.live.cache_aside import Change
+from ebb_scaler.backend.urls import parse_url_and_db
 from ebb_scaler.provisioners import base
-from ebb_scaler.provisioners.urls import parse_url_and_db
 
 TIMEOUT_S = 120.0
 MAX_VALUE_BYTES = 512 * 2**20

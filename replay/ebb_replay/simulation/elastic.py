@@ -8,10 +8,15 @@ from ebb_policy.readwrite.gate import Gate
 from ebb_policy.readwrite.gated import GatedCache
 from ebb_policy.virtual_cache import VirtualCache
 from ebb_replay.simulation.run import Result, Run, Setup
-from ebb_scaler.headroom import HIGH_MARK, LARGE_VALUE_BYTES, LOW_MARK, SERVER_OVERHEAD_BYTES
-from ebb_scaler.ledger import Ledger
+from ebb_scaler.billing.ledger import Ledger
+from ebb_scaler.eviction.watermarks import (
+    HIGH_MARK,
+    LARGE_VALUE_BYTES,
+    LOW_MARK,
+    SERVER_OVERHEAD_BYTES,
+)
 from ebb_scaler.planner import Demand, Planner
-from ebb_scaler.slot_plan import assign_slots
+from ebb_scaler.pool.slot_plan import assign_slots
 
 _STEP_GHOSTS = 1 << 20
 

@@ -10,7 +10,7 @@ PROVISIONERS = {
     "local": "local:LocalProvisioner",
     "static": "static:StaticProvisioner",
     "docker": "docker:DockerProvisioner",
-    "kubernetes": "kubernetes:KubernetesProvisioner",
+    "kubernetes": "kubernetes.statefulset:KubernetesProvisioner",
     "elasticache": "elasticache:make_elasticache",
 }
 

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from ebb_scaler.layout import Layout
 from ebb_scaler.provisioners.base import Instance
-from ebb_scaler.state import StateFolder
+from ebb_scaler.state.folder import StateFolder
+from ebb_scaler.state.slot_map import Layout
 
 
 def kept_of(found: Sequence[Instance], state_dir: Path) -> tuple[list[Instance], str]:

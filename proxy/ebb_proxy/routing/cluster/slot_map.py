@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from ebb_policy.slots import SLOT_COUNT
-from ebb_scaler.cluster.topology import Node, Topology
+from ebb_scaler.backend.topology import Node, Topology
 
 
 @dataclass(frozen=True)

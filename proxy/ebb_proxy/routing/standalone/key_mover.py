@@ -14,7 +14,7 @@ from ebb_proxy.backends.backend import Backend
 from ebb_proxy.routing.standalone.copy_by_commands import rebuild
 from ebb_proxy.transport.request import SAME_TAG
 from ebb_proxy.transport.stats import Stats
-from ebb_scaler.data_path import BackendError, Key, scan_keys
+from ebb_scaler.backend.interface import BackendError, Key, scan_keys
 
 MAX_BATCH_KEYS = 128
 MAX_BATCH_BYTES = 256_000

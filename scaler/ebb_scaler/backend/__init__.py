@@ -1,0 +1,1 @@
+"""How servers are named, reached and asked."""

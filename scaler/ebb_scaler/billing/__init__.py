@@ -1,0 +1,1 @@
+"""What the cache has cost, and what others would have."""

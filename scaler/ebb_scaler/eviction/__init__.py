@@ -1,0 +1,1 @@
+"""Measures the instances' memory, and makes room in it."""

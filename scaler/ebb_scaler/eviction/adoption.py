@@ -1,0 +1,74 @@
+"""Tells the policy of keys that were on an instance before ebbcache started."""
+
+import asyncio
+import logging
+
+from ebb_policy.slots import key_slot
+from ebb_policy.virtual_cache import VirtualCache
+from ebb_scaler.backend.interface import (
+    SHARED_KEYS,
+    BackendError,
+    DataPath,
+    Shard,
+    is_blocked,
+    scan_keys,
+)
+from ebb_scaler.clock import Clock, WallClock
+from ebb_scaler.eviction.memory_meter import KEY_OVERHEAD_BYTES
+
+log = logging.getLogger(__name__)
+
+RETRY_S = 2.0
+# A string this short that expires may be a lock. An integer may be a counter.
+MAX_LOCK_BYTES = 64
+MAX_COUNTER_BYTES = 20
+
+
+async def adopt_keys(
+    shard: Shard, path: DataPath, cache: VirtualCache, clock: Clock, moving: bool
+) -> None:
+    number = shard.instance.shard
+    # None of these counts as a use of the key.
+    questions = ((b"OBJECT", b"ENCODING"), (b"MEMORY", b"USAGE"), (b"PTTL",))
+    while path.shards.get(number) is shard:
+        try:
+            strays, owners = 0, path.owners
+            async for db, page in scan_keys(shard):
+                names = [name for name in page if path.owners[key_slot(name)] == number]
+                strays += len(page) - len(names)
+                names = [name for name in names if name not in SHARED_KEYS.values()]
+                answers = await shard.call_many([(*q, n) for n in names for q in questions], db)
+                for index, name in enumerate(names):
+                    encoding, usage_bytes, ttl_ms = answers[3 * index : 3 * index + 3]
+                    if is_blocked(usage_bytes):
+                        encoding, usage_bytes = await _guess(shard, db, name)
+                    if not isinstance(usage_bytes, int) or not isinstance(ttl_ms, int):
+                        continue
+                    size_bytes = max(0, usage_bytes - len(name) - KEY_OVERHEAD_BYTES)
+                    maybe_lock = ttl_ms >= 0 and size_bytes <= MAX_LOCK_BYTES
+                    pinned = maybe_lock or encoding not in (b"raw", b"embstr")
+                    ttl_s = max(ttl_ms, 0) / 1000 if isinstance(clock, WallClock) else 0
+                    cache.adopt(name, db, size_bytes, ttl_s, pinned, clock.now_s(), path.hash_seed)
+            if strays and not moving and path.owners == owners:
+                log.warning(
+                    "%s holds %d keys whose slots belong to other servers, so they are not served",
+                    shard.instance.name,
+                    strays,
+                )
+            return
+        except BackendError as error:
+            if shard.up:
+                log.warning("Could not adopt the keys of %s: %s", shard.instance.name, error)
+                return
+            await asyncio.sleep(RETRY_S)
+
+
+async def _guess(shard: Shard, db: int, name: bytes) -> tuple[bytes, int | None]:
+    """A key's encoding and usage where OBJECT and MEMORY are refused, as by a serverless cache."""
+    kind, length = await shard.call_many([(b"TYPE", name), (b"STRLEN", name)], db)
+    if kind in (b"none", "none"):
+        return b"", None
+    fixed_bytes = len(name) + KEY_OVERHEAD_BYTES
+    if not isinstance(length, int):
+        return b"", fixed_bytes
+    return b"raw" if length > MAX_COUNTER_BYTES else b"int", fixed_bytes + length

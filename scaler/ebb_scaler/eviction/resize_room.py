@@ -1,0 +1,58 @@
+"""Evicts ahead of a move. Keys that arrive by migration pass no write gate of ours."""
+
+from collections.abc import Sequence
+
+from ebb_policy.errors import UserError
+from ebb_policy.units import format_bytes
+from ebb_policy.virtual_cache import VirtualCache
+from ebb_scaler.backend.interface import Shard
+from ebb_scaler.eviction.evictor import Evictor
+from ebb_scaler.eviction.memory_meter import Gauge
+from ebb_scaler.eviction.watermarks import LOW_MARK, SERVER_OVERHEAD_BYTES
+
+# ElastiCache asks that the shards that stay have this much free for each byte on those that leave.
+SERVICE_FREE_RATIO = 1.5
+
+
+class RoomMaker:
+    def __init__(self, cache: VirtualCache, gauge: Gauge, evictor: Evictor) -> None:
+        self._cache = cache
+        self._gauge = gauge
+        self._evictor = evictor
+
+    async def budget_bytes(self, shards: Sequence[Shard], count: int, free_ratio: float) -> float:
+        """How much the cluster may hold before it shrinks to `count` of these shards."""
+        readings = [await self._gauge.read(shard) for shard in shards]
+        capacity_bytes = min(map(self._evictor.capacity_bytes, readings))
+        room_bytes = count * (LOW_MARK * capacity_bytes - SERVER_OVERHEAD_BYTES)
+        # The service chooses who leaves, so the fullest are assumed to.
+        held = sorted(reading.data_bytes for reading in readings)
+        leaving_share = sum(held[count:]) / max(1, sum(held))
+        budget_bytes = room_bytes / (1 + (free_ratio - 1) * leaving_share)
+        kept_bytes = sum(held) - self._evictable_bytes()
+        if kept_bytes > budget_bytes:
+            raise UserError(
+                f"{format_bytes(kept_bytes)} may not be evicted, and a shrink to {count} shards "
+                f"has room for {format_bytes(max(0, budget_bytes))}"
+            )
+        return budget_bytes
+
+    async def trim(self, shards: Sequence[Shard], budget_bytes: float) -> bool:
+        """Each gives up the same share, earliest deadline first. False if too few keys may go."""
+        while True:
+            held_bytes = sum([(await self._gauge.read(shard)).data_bytes for shard in shards])
+            if held_bytes <= budget_bytes:
+                return True
+            share = (held_bytes - budget_bytes) / max(1, self._evictable_bytes())
+            evicted = 0
+            for shard in shards:
+                want_bytes = share * self._cache.shard_bytes(shard.instance.shard)
+                evicted += await self._evictor.evict(shard, max(1, want_bytes))
+            if not evicted:
+                return False
+
+    async def make_room(self, shard: Shard, arriving_bytes: float) -> None:
+        await self._evictor.grant(shard, int(arriving_bytes), 1)
+
+    def _evictable_bytes(self) -> float:
+        return (self._cache.stored_bytes - self._cache.pinned_bytes) * self._gauge.size_factor

@@ -1,0 +1,1 @@
+"""Keeps the pool at the size that is asked for, and its instances alive."""

@@ -1,0 +1,1 @@
+"""A pool of plain servers, whose slot map is ours."""

@@ -1,0 +1,21 @@
+"""Makes sure that a server holds nothing in the slots that it is about to get."""
+
+from ebb_policy.errors import UserError
+from ebb_policy.slots import key_slot
+from ebb_scaler.backend.interface import Shard, scan_keys
+from ebb_scaler.state.slot_map import Layout
+
+
+async def clear_gained_slots(shard: Shard, layout: Layout, served_us_before: bool) -> None:
+    """Such a key may have been overwritten or deleted elsewhere since, so it must not be served."""
+    gained = {slot for slot in layout.sources if layout.owners[slot] == shard.instance.shard}
+    if not gained:
+        return
+    async for db, names in scan_keys(shard):
+        if stale := [name for name in names if key_slot(name) in gained]:
+            if not served_us_before:
+                raise UserError(
+                    f"{shard.instance.name} cannot join the pool while it holds keys of its own, "
+                    "and ebbcache will not delete them. Empty it, or take it out of pool.addresses"
+                )
+            await shard.call(b"UNLINK", *stale, db=db)
