@@ -26,8 +26,8 @@ import uvloop
 
 from benchmarks.proxy_rig import HOST, find_program
 from ebb_policy.errors import UserError
-from ebbcache.config import load_settings
-from ebbcache.service import Service
+from ebbcache.config.load import load_settings
+from ebbcache.runtime.service import Service
 
 PIPELINE = 16
 FILL_KEYS = 100_000

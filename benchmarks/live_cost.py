@@ -28,7 +28,7 @@ from ebb_replay.traces.scaled import Scaled
 from ebb_scaler.provisioners.lifeline import Lifeline
 from ebb_scaler.provisioners.local import find_server
 from ebb_scaler.settings import PoolSettings
-from ebbcache.child_server import child_server
+from ebbcache.runtime.child_server import child_server
 
 INSTANCES_IN_BEST_SIZE = 8
 MAX_INSTANCES = 32

@@ -9,10 +9,10 @@ from pathlib import Path
 import pytest
 import typer
 
-from ebbcache.config import load_settings
-from ebbcache.config_schema import every_setting
+from ebbcache.config.load import load_settings
+from ebbcache.config.schema import every_setting
+from ebbcache.config.settings import Settings
 from ebbcache.main import app
-from ebbcache.settings import Settings
 from tools import cli_page
 
 ROOT = Path(__file__).parent.parent

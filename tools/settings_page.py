@@ -6,9 +6,9 @@ from pathlib import Path
 import yaml
 from pydantic.fields import FieldInfo
 
-from ebbcache.config import REGISTRIES
-from ebbcache.config_display import plain, quantity_of
-from ebbcache.config_schema import alternatives, choices_of, every_setting, item_of
+from ebbcache.config.load import REGISTRIES
+from ebbcache.config.schema import alternatives, choices_of, every_setting, item_of
+from ebbcache.display.config import plain, quantity_of
 
 PAGE = Path(__file__).parent.parent / "docs" / "settings.md"
 

@@ -6,17 +6,17 @@ from typing import Annotated
 import typer
 
 from ebb_policy.errors import UserError
-from ebbcache.commands.advise import advise
-from ebbcache.commands.check_config import check_config
-from ebbcache.commands.demo import demo
-from ebbcache.commands.dry_run import dry_run
-from ebbcache.commands.replay import replay
-from ebbcache.commands.scale import scale
-from ebbcache.commands.serve import serve
-from ebbcache.commands.simulate import simulate
-from ebbcache.commands.status import status
-from ebbcache.commands.trace import trace
-from ebbcache.commands.train import train
+from ebbcache.commands.server.check_config import check_config
+from ebbcache.commands.server.dry_run import dry_run
+from ebbcache.commands.server.scale import scale
+from ebbcache.commands.server.serve import serve
+from ebbcache.commands.server.status import status
+from ebbcache.commands.traces.advise import advise
+from ebbcache.commands.traces.demo import demo
+from ebbcache.commands.traces.replay import replay
+from ebbcache.commands.traces.simulate import simulate
+from ebbcache.commands.traces.trace import trace
+from ebbcache.commands.traces.train import train
 
 app = typer.Typer(
     help="A Redis and memcached proxy that minimises what a cache costs: memory plus misses.",

@@ -15,7 +15,7 @@ from typer.testing import CliRunner
 
 from ebb_policy.errors import UserError
 from ebb_replay.advice.presets import MEMORY_PRESETS
-from ebbcache.config import load_settings
+from ebbcache.config.load import load_settings
 from ebbcache.main import app
 from tests.servers import need
 

@@ -8,9 +8,9 @@ from hypothesis import given
 from hypothesis import settings as hypothesis_settings
 from hypothesis import strategies as st
 
-from ebbcache.config import ConfigError, load_settings
-from ebbcache.config_schema import every_setting
-from ebbcache.settings import Settings
+from ebbcache.config.load import ConfigError, load_settings
+from ebbcache.config.schema import every_setting
+from ebbcache.config.settings import Settings
 from tools import settings_page
 
 EXAMPLE = Path(__file__).parents[2] / "config.example.yaml"

@@ -14,8 +14,8 @@ from ebb_policy.errors import UserError
 from ebb_scaler.pool.cluster.bootstrap import Founder
 from ebb_scaler.provisioners.base import Instance, Provisioner
 from ebb_scaler.settings import PoolSettings
-from ebbcache import service as wiring
-from ebbcache.settings import Settings
+from ebbcache.config.settings import Settings
+from ebbcache.runtime import service as wiring
 from tests.cluster.rig import SLOTS, ClusterNode
 from tests.cluster.test_reshard_moves import (  # noqa: F401
     KEYS,

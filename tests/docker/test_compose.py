@@ -7,7 +7,7 @@ import pytest
 import yaml
 
 from ebb_scaler.provisioners.registry import make_provisioner
-from ebbcache.config import load_settings
+from ebbcache.config.load import load_settings
 
 ROOT = Path(__file__).parents[2]
 

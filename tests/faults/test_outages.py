@@ -7,8 +7,8 @@ import threading
 import pytest
 import redis.asyncio
 
-from ebbcache.service import Service
-from ebbcache.settings import Settings
+from ebbcache.config.settings import Settings
+from ebbcache.runtime.service import Service
 from tests.faults.pools import TIMEOUT_S, frozen
 from tests.servers import key_on, wait_until
 from tests.wire import command

@@ -12,8 +12,8 @@ from pymemcache.client.base import Client
 from ebb_policy.batch import Op
 from ebb_policy.pricing import Tariff
 from ebb_policy.settings import KeyClass, Prices
-from ebbcache.service import Service
-from ebbcache.settings import Settings
+from ebbcache.config.settings import Settings
+from ebbcache.runtime.service import Service
 from tests.memcached.peers import Peer, packet
 from tests.servers import wait_until
 

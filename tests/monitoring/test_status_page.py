@@ -8,8 +8,8 @@ from playwright.sync_api import expect, sync_playwright
 from ebb_replay.generator import generate
 from ebb_replay.live.connection import parse_endpoint
 from ebb_replay.live.run import Options, replay
-from ebbcache.status_display import print_status
-from ebbcache.terminal import plain_console
+from ebbcache.display.status import print_status
+from ebbcache.display.terminal import plain_console
 from tests.servers import Proxy, need
 
 HOSTILE = "<img src=x onerror=\"document.title='x'\"></td><script>1</script>[bold]" + "w" * 90

@@ -16,8 +16,8 @@ from ebb_scaler.pool.instances import Roster
 from ebb_scaler.provisioners.base import ProvisionError
 from ebb_scaler.provisioners.registry import make_provisioner
 from ebb_scaler.settings import PoolSettings
+from ebbcache.config.settings import Settings
 from ebbcache.main import app
-from ebbcache.settings import Settings
 from tests.provisioners.fake_aws import allowed_actions
 from tests.provisioners.loopback import eventually
 from tests.servers import Server, free_port, need

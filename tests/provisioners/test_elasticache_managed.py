@@ -5,7 +5,7 @@ from botocore.stub import Stubber
 
 from ebb_scaler.provisioners.base import Endpoint, ProvisionError
 from ebb_scaler.provisioners.registry import make_provisioner
-from ebbcache.settings import Settings
+from ebbcache.config.settings import Settings
 from tests.provisioners.fake_aws import BUSY, allowed_actions
 
 ADDRESS = {"Address": "127.0.0.1", "Port": 1}

@@ -9,7 +9,7 @@ import pytest
 from ebb_scaler.provisioners.base import ProvisionError
 from ebb_scaler.provisioners.registry import make_provisioner
 from ebb_scaler.settings import PoolSettings
-from ebbcache.config import load_settings
+from ebbcache.config.load import load_settings
 from tests.provisioners.fake_kubernetes import manifests
 from tests.provisioners.loopback import call, eventually
 from tests.servers import wait_until

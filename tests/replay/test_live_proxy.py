@@ -14,7 +14,7 @@ from ebb_replay.generator import generate
 from ebb_replay.live.connection import ReplayError
 from ebb_replay.live.run import Options, replay
 from ebb_replay.traces import open_trace
-from ebbcache.child_server import child_server
+from ebbcache.runtime.child_server import child_server
 
 TRACE = generate("web", requests=1000, duration_s=6 * 3600)
 OPTIONS = Options(size_scale=0.01, clock_step_s=600)

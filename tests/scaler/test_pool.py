@@ -7,8 +7,8 @@ import redis.asyncio
 
 from ebb_scaler.provisioners.base import ProvisionError
 from ebb_scaler.provisioners.local import LocalProvisioner
-from ebbcache import service as wiring
-from ebbcache.settings import Settings
+from ebbcache.config.settings import Settings
+from ebbcache.runtime import service as wiring
 
 
 class Unreliable(LocalProvisioner):

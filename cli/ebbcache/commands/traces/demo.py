@@ -20,6 +20,6 @@ def demo(
     ] = 0,
 ) -> None:
     """Replay two generated days through a local pool, and compare its cost with a fixed cache."""
-    from ebbcache.demo import run_demo
+    from ebbcache.runtime.demo import run_demo
 
     run_demo(stay=stay, wall_s=seconds, seed=seed)

@@ -7,7 +7,7 @@ from pydantic import BaseModel, BeforeValidator, SecretStr
 from pydantic.fields import FieldInfo
 
 from ebb_policy.units import parse_bytes, parse_seconds
-from ebbcache.config_errors import without_credentials
+from ebbcache.config.errors import without_credentials
 
 _EXACT_UNITS = {
     "size": {"GB": 10**9, "GiB": 2**30, "MB": 10**6, "MiB": 2**20, "KB": 1000, "KiB": 1024},

@@ -12,8 +12,8 @@ from typing import Any
 from pydantic import SecretStr
 from yaml import MappingNode, Node, ScalarNode, SequenceNode
 
-from ebbcache.config_errors import dotted
-from ebbcache.config_schema import Key, alternatives, annotation_at, choices_of, fields_of, item_of
+from ebbcache.config.errors import dotted
+from ebbcache.config.schema import Key, alternatives, annotation_at, choices_of, fields_of, item_of
 
 _YAML_TAG = "tag:yaml.org,2002:"
 _INTEGER = re.compile(r"[+-]?\d(_?\d){0,30}")

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from ebb_policy.errors import UserError
-from ebbcache.config import load_settings
-from ebbcache.config_display import plain
-from ebbcache.options import ConfigFile, Overrides
-from ebbcache.output_files import check_output, write_output
-from ebbcache.quantities import size_option
-from ebbcache.trace_input import reads_trace
+from ebbcache.config.load import load_settings
+from ebbcache.display.config import plain
+from ebbcache.flags.output_files import check_output, write_output
+from ebbcache.flags.quantities import size_option
+from ebbcache.flags.settings import ConfigFile, Overrides
+from ebbcache.flags.trace_input import reads_trace
 
 if TYPE_CHECKING:
     from ebb_replay.traces import Trace
@@ -24,7 +24,7 @@ _MAX_BYTES = 10**18
 
 def _list_presets(asked: bool) -> None:
     if asked:
-        from ebbcache.advice_display import print_presets
+        from ebbcache.display.advice import print_presets
 
         print_presets()
         raise typer.Exit
@@ -72,7 +72,7 @@ def advise(
     from ebb_replay.advice.ready_config import ready_config
     from ebb_replay.advice.report import render
     from ebb_replay.advice.text import printable
-    from ebbcache.advice_display import as_record, print_advice, steps
+    from ebbcache.display.advice import as_record, print_advice, steps
 
     settings = load_settings(config, overrides)
     question = Question(

@@ -8,7 +8,7 @@ from pydantic import SecretStr
 from pydantic_core import ErrorDetails
 
 from ebb_policy.errors import UserError
-from ebbcache.config_schema import (
+from ebbcache.config.schema import (
     Key,
     alternatives,
     annotation_at,

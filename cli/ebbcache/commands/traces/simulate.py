@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from ebb_policy.units import parse_bytes
-from ebbcache.config import load_settings
-from ebbcache.options import ConfigFile, Overrides
-from ebbcache.trace_input import reads_trace
+from ebbcache.config.load import load_settings
+from ebbcache.flags.settings import ConfigFile, Overrides
+from ebbcache.flags.trace_input import reads_trace
 
 if TYPE_CHECKING:
     from ebb_replay.traces import Trace
@@ -65,7 +65,7 @@ def simulate(
     """Work out what policies would have cost on a trace."""
     from ebb_replay.simulator import Job, compare, sweep, takes_capacity
     from ebb_replay.traces.scaled import Scaled
-    from ebbcache.simulate_display import as_record, print_tables
+    from ebbcache.display.simulate import as_record, print_tables
 
     sizes = [_parse_capacity(text) for text in capacities or ["best"]]
     if not 0 < size_scale < math.inf:

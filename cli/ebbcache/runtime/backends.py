@@ -15,7 +15,7 @@ from ebb_scaler.backend.urls import parse_urls
 from ebb_scaler.provisioners.base import Endpoint
 from ebb_scaler.provisioners.registry import make_provisioner
 from ebb_scaler.settings import PoolSettings
-from ebbcache.settings import Settings
+from ebbcache.config.settings import Settings
 
 _JOIN_S = 30.0
 _JOIN_RETRY_S = 1.0

@@ -10,8 +10,8 @@ import typer
 
 from ebb_policy.errors import UserError
 from ebb_policy.units import format_bytes, format_seconds
-from ebbcache.quantities import duration_option
-from ebbcache.trace_input import print_notes, reads_trace_once
+from ebbcache.flags.quantities import duration_option
+from ebbcache.flags.trace_input import print_notes, reads_trace_once
 
 if TYPE_CHECKING:
     from ebb_replay.traces import Trace

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, Union, get_args, get_origin
 from pydantic import BaseModel
 from pydantic.fields import FieldInfo
 
-from ebbcache.settings import Settings
+from ebbcache.config.settings import Settings
 
 Key = tuple[str | int, ...]
 """The way to a setting: names, and positions in lists."""

@@ -12,9 +12,9 @@ from ebb_replay.live.run import Options, Outcome, replay
 from ebb_replay.settings import SimulatorSettings
 from ebb_replay.simulator import Result, Setup, simulate
 from ebb_replay.traces.scaled import Scaled
-from ebbcache.child_server import child_server
-from ebbcache.replay_display import print_pool, watch
-from ebbcache.terminal import cost_table, money, plain_console
+from ebbcache.display.replay import print_pool, watch
+from ebbcache.display.terminal import cost_table, money, plain_console
+from ebbcache.runtime.child_server import child_server
 
 REQUESTS = 200_000
 DURATION_S = 2 * DAY_S

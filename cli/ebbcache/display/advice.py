@@ -15,7 +15,7 @@ from ebb_replay.advice.presets import CAUTION, MEMORY_PRESETS, ORIGIN_PRESETS
 from ebb_replay.advice.text import change, money, printable, saving
 from ebb_replay.advice.verdict import assumptions, judge, monthly, rows
 from ebb_replay.simulator import Result
-from ebbcache.terminal import plain_console
+from ebbcache.display.terminal import plain_console
 
 
 @contextmanager

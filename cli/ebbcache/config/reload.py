@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from pydantic import BaseModel
 
 from ebb_policy.errors import UserError
-from ebbcache.settings import Settings
+from ebbcache.config.settings import Settings
 
 # A setting can change if its name starts with one of the first, and is none of the second.
 RELOADABLE = (

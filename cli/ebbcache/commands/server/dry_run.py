@@ -6,7 +6,7 @@ from typing import Annotated, Protocol, runtime_checkable
 import typer
 
 from ebb_policy.errors import UserError
-from ebbcache.options import ConfigFile, Overrides
+from ebbcache.flags.settings import ConfigFile, Overrides
 
 
 @runtime_checkable
@@ -27,7 +27,7 @@ def dry_run(
 ) -> None:
     """Print what `serve` would do to an ElastiCache or Kubernetes pool. Changes nothing."""
     from ebb_scaler.provisioners.registry import make_provisioner
-    from ebbcache.config import load_settings
+    from ebbcache.config.load import load_settings
 
     settings = load_settings(config, overrides)
     low, high = settings.pool.min_instances, settings.pool.max_instances

@@ -1,6 +1,6 @@
 """`ebbcache check-config`."""
 
-from ebbcache.options import ConfigFile, Overrides
+from ebbcache.flags.settings import ConfigFile, Overrides
 
 
 def check_config(config: ConfigFile = None, overrides: Overrides = None) -> None:
@@ -9,8 +9,8 @@ def check_config(config: ConfigFile = None, overrides: Overrides = None) -> None
 
     from ebb_proxy.server import tls
     from ebb_scaler.provisioners.registry import make_provisioner
-    from ebbcache.config import load_settings
-    from ebbcache.config_display import plain
+    from ebbcache.config.load import load_settings
+    from ebbcache.display.config import plain
 
     settings = load_settings(config, overrides)
     # A provisioner checks what it needs as it is made, and takes nothing until it is opened.

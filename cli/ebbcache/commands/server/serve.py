@@ -13,10 +13,10 @@ import typer
 
 from ebb_policy.errors import UserError
 from ebbcache import logs
-from ebbcache.config import load_settings
-from ebbcache.options import ConfigFile, Overrides
-from ebbcache.roles import Role
-from ebbcache.settings import Settings
+from ebbcache.config.load import load_settings
+from ebbcache.config.settings import Settings
+from ebbcache.flags.settings import ConfigFile, Overrides
+from ebbcache.runtime.roles import Role
 
 log = logging.getLogger(__name__)
 
@@ -49,8 +49,8 @@ def _allow_more_files() -> None:
 
 
 async def _serve(settings: Settings, role: Role, load: Callable[[], Settings]) -> None:
-    from ebbcache.backends import find_seeds
-    from ebbcache.service import Service
+    from ebbcache.runtime.backends import find_seeds
+    from ebbcache.runtime.service import Service
 
     signals: asyncio.Queue[int] = asyncio.Queue()
     loop, task = asyncio.get_running_loop(), asyncio.current_task()

@@ -11,12 +11,12 @@ from yaml import Node, ScalarNode
 from ebb_policy.lbsc.settings import LBSC
 from ebb_policy.policies import POLICIES
 from ebb_scaler.provisioners.registry import PROVISIONERS
-from ebbcache.config_errors import ConfigError, dotted, explain, not_a_choice
-from ebbcache.config_layers import Layers, is_null, nested, takes_text, text_node
-from ebbcache.config_schema import every_setting
-from ebbcache.config_yaml import compose, read_text
-from ebbcache.model_file import with_model
-from ebbcache.settings import Settings
+from ebbcache.config.errors import ConfigError, dotted, explain, not_a_choice
+from ebbcache.config.layers import Layers, is_null, nested, takes_text, text_node
+from ebbcache.config.model_file import with_model
+from ebbcache.config.schema import every_setting
+from ebbcache.config.settings import Settings
+from ebbcache.config.yaml_nodes import compose, read_text
 
 __all__ = ["REGISTRIES", "ConfigError", "load_settings"]
 

@@ -9,7 +9,7 @@ from rich.console import Console
 
 from ebb_policy.units import format_bytes, format_seconds
 from ebb_replay.live.run import Outcome, Progress
-from ebbcache.terminal import cost_table, money
+from ebbcache.display.terminal import cost_table, money
 
 _CHART_COLUMNS = 60
 _CHART_ROWS = 8

@@ -9,7 +9,7 @@ from rich.table import Table
 
 from ebb_policy.units import format_bytes, format_seconds
 from ebb_replay.simulator import Result
-from ebbcache.terminal import plain_console
+from ebbcache.display.terminal import plain_console
 
 
 def as_record(swept: dict[str, float], result: Result) -> dict[str, object]:

@@ -5,8 +5,8 @@ from typing import Annotated
 
 import typer
 
-from ebbcache.control_options import Address, CaFile, CertFile, KeyFile
-from ebbcache.options import ConfigFile, Overrides
+from ebbcache.flags.connection import Address, CaFile, CertFile, KeyFile
+from ebbcache.flags.settings import ConfigFile, Overrides
 
 
 def status(
@@ -19,10 +19,10 @@ def status(
     overrides: Overrides = None,
 ) -> None:
     """Show a running server's cost, estimated savings, instances and scaling decisions."""
-    from ebbcache.config import load_settings
-    from ebbcache.control import Access, call
-    from ebbcache.status_display import print_status
-    from ebbcache.terminal import plain_console
+    from ebbcache.config.load import load_settings
+    from ebbcache.display.status import print_status
+    from ebbcache.display.terminal import plain_console
+    from ebbcache.runtime.ebb_client import Access, call
 
     access = Access(address, ca_file, cert_file, key_file)
     described = json.loads(call(load_settings(config, overrides), access, "STATUS"))

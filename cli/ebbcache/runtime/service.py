@@ -35,10 +35,10 @@ from ebb_scaler.provisioners.base import Endpoint
 from ebb_scaler.provisioners.registry import make_provisioner
 from ebb_scaler.scaler import Scaler
 from ebb_scaler.state.folder import StateFolder
-from ebbcache.backends import connect_fleet, make_fleet, reseed
-from ebbcache.reload import check_reloadable
-from ebbcache.roles import Role
-from ebbcache.settings import Settings
+from ebbcache.config.reload import check_reloadable
+from ebbcache.config.settings import Settings
+from ebbcache.runtime.backends import connect_fleet, make_fleet, reseed
+from ebbcache.runtime.roles import Role
 
 log = logging.getLogger(__name__)
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import yaml
 
-from ebbcache.config_errors import ConfigError
+from ebbcache.config.errors import ConfigError
 
 MAX_FILE_BYTES = 2**20
 

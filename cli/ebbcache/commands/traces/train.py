@@ -7,10 +7,10 @@ import typer
 
 from ebb_policy.errors import UserError
 from ebb_policy.tree_model import MAX_DEPTH, to_json
-from ebbcache.config import load_settings
-from ebbcache.options import ConfigFile, Overrides
-from ebbcache.output_files import check_output, write_output
-from ebbcache.trace_input import reads_trace_once
+from ebbcache.config.load import load_settings
+from ebbcache.flags.output_files import check_output, write_output
+from ebbcache.flags.settings import ConfigFile, Overrides
+from ebbcache.flags.trace_input import reads_trace_once
 
 if TYPE_CHECKING:
     from ebb_replay.traces import Trace

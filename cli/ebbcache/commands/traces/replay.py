@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from ebbcache.options import ConfigFile, Overrides
-from ebbcache.quantities import duration_option, size_option
-from ebbcache.trace_input import reads_trace
+from ebbcache.flags.quantities import duration_option, size_option
+from ebbcache.flags.settings import ConfigFile, Overrides
+from ebbcache.flags.trace_input import reads_trace
 
 if TYPE_CHECKING:
     from ebb_replay.traces import Trace
@@ -56,9 +56,9 @@ def replay(
     """Replay a trace against ebbcache or Redis: GET, and SET on a miss. Print what it cost."""
     from ebb_replay.live import run
     from ebb_replay.live.connection import ReplayError, parse_endpoint
-    from ebbcache.config import load_settings
-    from ebbcache.replay_display import print_outcome, watch
-    from ebbcache.terminal import plain_console
+    from ebbcache.config.load import load_settings
+    from ebbcache.display.replay import print_outcome, watch
+    from ebbcache.display.terminal import plain_console
 
     settings = load_settings(config, overrides)
     address = address or settings.listen.redis

@@ -11,7 +11,7 @@ from rich.table import Table
 from ebb_policy.errors import escaped
 from ebb_policy.units import HOUR_S, format_bytes, format_seconds
 from ebb_replay.advice.text import MONTH_S
-from ebbcache.terminal import cost_table, money
+from ebbcache.display.terminal import cost_table, money
 
 DECISIONS_SHOWN = 5
 _CHART_COLUMNS = 48

@@ -13,7 +13,7 @@ import redis
 from ebb_policy.errors import UserError, escaped
 from ebb_proxy.settings import parse_address
 from ebb_replay.live.connection import Endpoint, parse_endpoint
-from ebbcache.settings import Settings
+from ebbcache.config.settings import Settings
 
 TIMEOUT_S = 10.0
 

@@ -4,8 +4,8 @@ from typing import Annotated
 
 import typer
 
-from ebbcache.control_options import Address, CaFile, CertFile, KeyFile
-from ebbcache.options import ConfigFile, Overrides
+from ebbcache.flags.connection import Address, CaFile, CertFile, KeyFile
+from ebbcache.flags.settings import ConfigFile, Overrides
 
 
 def scale(
@@ -18,8 +18,8 @@ def scale(
     overrides: Overrides = None,
 ) -> None:
     """Hold a running server's pool at N instances, or hand it back to the scaler."""
-    from ebbcache.config import load_settings
-    from ebbcache.control import Access, call
+    from ebbcache.config.load import load_settings
+    from ebbcache.runtime.ebb_client import Access, call
 
     access = Access(address, ca_file, cert_file, key_file)
     call(load_settings(config, overrides), access, "SCALE", count)

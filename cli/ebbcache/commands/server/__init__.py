@@ -1,0 +1,1 @@
+"""Commands that run, ask or check a server."""

@@ -1,0 +1,1 @@
+"""Starts, wires and talks to a running server."""
