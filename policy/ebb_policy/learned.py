@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from typing import Any
 
+from ebb_policy.costs.pricing import match_names
 from ebb_policy.policies import POLICIES
 from ebb_policy.policies.base import TtlPolicy
-from ebb_policy.pricing import match_names
 
 VERSION = 1
 

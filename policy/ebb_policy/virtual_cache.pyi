@@ -2,7 +2,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from ebb_policy.batch import AccessBatch
-from ebb_policy.class_totals import ClassTotals as ClassTotals
+from ebb_policy.costs.class_totals import ClassTotals as ClassTotals
 from ebb_policy.policies.base import TtlPolicy
 from ebb_policy.settings import KeyClass, PolicySettings, Prices
 

@@ -18,11 +18,11 @@ from ebb_policy.ghosts.record cimport (
 )
 from ebb_policy.ghosts.table cimport WARMED_ACCESSES, prefetch
 from ebb_policy.policies.base cimport INTERRUPTED, RETURNED, KeyView
-from ebb_policy.pricing cimport ClassTerms, Tariff
+from ebb_policy.costs.pricing cimport ClassTerms, Tariff
 from ebb_policy.slots cimport slot_of
 
 from ebb_policy import learned as saved
-from ebb_policy.class_totals import ClassTotals
+from ebb_policy.costs.class_totals import ClassTotals
 from ebb_policy.policies import make_policy
 
 cdef enum:

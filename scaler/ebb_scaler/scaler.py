@@ -10,10 +10,10 @@ from collections.abc import Callable
 from dataclasses import asdict
 from typing import TYPE_CHECKING
 
+from ebb_policy.baseline.shadow import ShadowLru
 from ebb_policy.batch import AccessBatch
 from ebb_policy.errors import UserError
 from ebb_policy.lbsc.settings import LBSC, LBSC_SIZED_BY
-from ebb_policy.shadow import ShadowLru
 from ebb_policy.virtual_cache import VirtualCache
 from ebb_scaler.backend.interface import BackendError, DataPath
 from ebb_scaler.billing.accounts import Accounts

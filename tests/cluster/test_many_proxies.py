@@ -7,7 +7,7 @@ import sys
 import pytest
 
 from ebb_policy.batch import AccessBatch, Op
-from ebb_policy.packing import Unpacker, pack
+from ebb_proxy.scaler_link.packing import Unpacker, pack
 from tests.cluster.rig import Cluster
 from tests.cluster.test_routing_under_load import DIFFERENT, DIFFERENT_IN_A_MOVE
 from tests.differential.compare import Comparison

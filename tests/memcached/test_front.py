@@ -10,7 +10,7 @@ import trustme
 from pymemcache.client.base import Client
 
 from ebb_policy.batch import Op
-from ebb_policy.pricing import Tariff
+from ebb_policy.costs.pricing import Tariff
 from ebb_policy.settings import KeyClass, Prices
 from ebbcache.config.settings import Settings
 from ebbcache.runtime.service import Service

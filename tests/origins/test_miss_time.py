@@ -2,9 +2,9 @@ import time
 
 import pytest
 
+from ebb_policy.baseline.shadow import ShadowLru
 from ebb_policy.batch import AccessBatch, Op
 from ebb_policy.settings import KeyClass
-from ebb_policy.shadow import ShadowLru
 from tests.policy.driver import PRICES, feed, make_cache
 
 TIMED = PRICES.model_copy(update={"miss_per_second": 1000})

@@ -5,9 +5,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ebb_policy.batch import AccessBatch, Op
-from ebb_policy.fixed.future import Clairvoyant, Future
+from ebb_policy.costs.pricing import Tariff
+from ebb_policy.fixed.clairvoyant.future import Clairvoyant, Future
 from ebb_policy.fixed.registry import FIXED_POLICIES
-from ebb_policy.pricing import Tariff
 from ebb_policy.settings import KeyClass, Prices
 
 PRICES = Prices(miss=1, miss_per_gb=0)

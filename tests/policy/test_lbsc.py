@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ebb_policy.batch import AccessBatch, Op
+from ebb_policy.costs.pricing import Tariff
 from ebb_policy.errors import UserError
 from ebb_policy.fixed.lbsc import Lbsc
 from ebb_policy.lbsc.bridge import claim, mark_time
@@ -15,7 +16,6 @@ from ebb_policy.lbsc.models import Models, divergence_bits
 from ebb_policy.lbsc.ranker import Ranker
 from ebb_policy.lbsc.settings import LbscSettings
 from ebb_policy.lbsc.splitting import CALM_EVICTIONS, EVICTIONS_PER_PROBE, Splitter
-from ebb_policy.pricing import Tariff
 from ebb_policy.settings import KeyClass, PolicySettings, Prices
 from ebb_policy.virtual_cache import VirtualCache
 from tests.policy.test_fixed import PRICES, play, reads

@@ -4,11 +4,11 @@ import random
 
 import pytest
 
+from ebb_policy.baseline.shadow import ShadowLru
 from ebb_policy.batch import Op
 from ebb_policy.errors import UserError
 from ebb_policy.policies import POLICIES
 from ebb_policy.settings import KeyClass, PolicySettings, Prices
-from ebb_policy.shadow import ShadowLru
 from ebb_scaler.billing.ledger import Ledger
 from tests.policy.driver import PRICES, feed, make_cache, take_victims
 

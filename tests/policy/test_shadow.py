@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 
+from ebb_policy.baseline.shadow import ShadowLru
 from ebb_policy.batch import AccessBatch, Op
-from ebb_policy.fixed.lru import Lru
-from ebb_policy.pricing import Tariff
+from ebb_policy.costs.pricing import Tariff
+from ebb_policy.fixed.classic.lru import Lru
 from ebb_policy.settings import Prices
-from ebb_policy.shadow import ShadowLru
 
 FEE = Prices(miss=1, miss_per_gb=0)
 EGRESS = Prices(miss=1e-6, miss_per_gb=0.09, memory_gb_hour=0.036)

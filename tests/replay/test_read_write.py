@@ -9,10 +9,10 @@ import pyarrow as pa
 import pytest
 from typer.testing import CliRunner
 
+from ebb_policy.baseline.shadow import ShadowLru
 from ebb_policy.batch import AccessBatch, Op
 from ebb_policy.readwrite.registry import READ_WRITE_POLICIES
 from ebb_policy.settings import KeyClass, PolicySettings, Prices
-from ebb_policy.shadow import ShadowLru
 from ebb_replay.chunk import Chunk
 from ebb_replay.read_write_generator import ReadWriteTrace
 from ebb_replay.settings import SimulatorSettings

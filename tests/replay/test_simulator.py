@@ -8,8 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ebb_policy.batch import AccessBatch, Op
+from ebb_policy.costs.pricing import Tariff
 from ebb_policy.policies import POLICIES
-from ebb_policy.pricing import Tariff
 from ebb_policy.settings import KeyClass, Prices
 from ebb_replay import simulator
 from ebb_replay.bounds.ttl_opt import TtlOpt

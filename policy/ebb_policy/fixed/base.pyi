@@ -1,5 +1,5 @@
-from ebb_policy.cache_model import CacheModel
-from ebb_policy.pricing import Tariff
+from ebb_policy.costs.cache_model import CacheModel
+from ebb_policy.costs.pricing import Tariff
 
 class FixedCache(CacheModel):
     """An object larger than the cache is not stored. An expired key frees its room at once."""

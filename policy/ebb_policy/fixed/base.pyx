@@ -3,7 +3,7 @@
 from libc.math cimport INFINITY
 
 from ebb_policy.batch cimport Op
-from ebb_policy.key_table cimport Entry, set_ttl
+from ebb_policy.tables.key_table cimport Entry, set_ttl
 
 
 cdef class FixedCache(CacheModel):

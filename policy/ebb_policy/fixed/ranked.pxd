@@ -1,6 +1,6 @@
 from ebb_policy.fixed.base cimport FixedCache
-from ebb_policy.fixed.heap cimport Heap
-from ebb_policy.key_table cimport Entry
+from ebb_policy.tables.heap cimport Heap
+from ebb_policy.tables.key_table cimport Entry
 
 cdef class RankedCache(FixedCache):
     cdef Heap ranks

@@ -5,7 +5,7 @@ from ebb_policy.ghosts.record cimport PINNED, QUEUE, STORED, WATCHED, Ghost, siz
 from ebb_policy.ghosts.table cimport GhostTable
 from ebb_policy.ghosts.timer_wheel cimport TimerWheel
 from ebb_policy.ghosts.totals cimport Totals
-from ebb_policy.miss_times cimport MissTimes
+from ebb_policy.costs.miss_times cimport MissTimes
 from ebb_policy.policies.base cimport KeyView, TtlPolicy
 
 cdef enum:

@@ -2,7 +2,7 @@ from libc.stdint cimport int64_t, uint8_t, uint32_t
 
 from ebb_policy.ghosts.lifecycle cimport Lifecycle
 from ebb_policy.ghosts.record cimport Ghost
-from ebb_policy.pricing cimport MAX_CLASSES, Tariff
+from ebb_policy.costs.pricing cimport MAX_CLASSES, Tariff
 from ebb_policy.slots cimport SLOTS
 
 cdef class Shards(Lifecycle):

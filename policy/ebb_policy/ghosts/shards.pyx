@@ -12,7 +12,7 @@ from libc.string cimport memset
 from ebb_policy.ghosts.record cimport KEPT, LIVE, PINNED, STORED, UNSURE, WRITTEN, own_pins
 from ebb_policy.ghosts.totals cimport ClassSums
 from ebb_policy.policies.base cimport INTERRUPTED
-from ebb_policy.pricing cimport ClassTerms
+from ebb_policy.costs.pricing cimport ClassTerms
 
 cdef enum:
     FIRST_SWEEP_STEP = 1024

@@ -2,7 +2,7 @@ from libc.stdint cimport int64_t, uint8_t
 
 from ebb_policy.ghosts.eviction_order cimport SHARDS
 from ebb_policy.ghosts.record cimport LIVE, PINNED, STORED, Ghost
-from ebb_policy.pricing cimport MAX_CLASSES, Tariff
+from ebb_policy.costs.pricing cimport MAX_CLASSES, Tariff
 from ebb_policy.slots cimport SLOTS
 
 cdef enum:

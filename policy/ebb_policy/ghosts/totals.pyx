@@ -1,7 +1,7 @@
 # cython: auto_pickle=False, cdivision=True
 """The virtual cache's bookkeeping: bytes by slot, shard and class, their integrals, and misses."""
 
-from ebb_policy.class_totals import ClassTotals
+from ebb_policy.costs.class_totals import ClassTotals
 
 
 cdef class Totals:

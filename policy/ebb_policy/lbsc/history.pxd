@@ -1,6 +1,6 @@
 from libc.stdint cimport int64_t, uint32_t, uint64_t
 
-from ebb_policy.key_table cimport KeyTable
+from ebb_policy.tables.key_table cimport KeyTable
 
 cdef enum:
     GAPS = 8

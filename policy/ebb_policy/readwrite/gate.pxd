@@ -2,9 +2,9 @@ cimport cython
 from libc.stdint cimport uint32_t
 
 from ebb_policy.batch cimport Access
-from ebb_policy.fixed.queue cimport Queue
-from ebb_policy.key_table cimport KeyTable
-from ebb_policy.pricing cimport Tariff
+from ebb_policy.tables.queue cimport Queue
+from ebb_policy.tables.key_table cimport KeyTable
+from ebb_policy.costs.pricing cimport Tariff
 
 cdef enum:
     OUT = 1

@@ -8,8 +8,8 @@ left its first state, and forget the least recently used beyond a limit, which p
 
 cimport cython
 
-from ebb_policy.fixed.queue cimport join, leave
-from ebb_policy.key_table cimport Entry
+from ebb_policy.tables.queue cimport join, leave
+from ebb_policy.tables.key_table cimport Entry
 from ebb_policy.readwrite.machine cimport Machine, State
 
 from ebb_policy.readwrite.registry import MACHINES, STATELESS

@@ -11,8 +11,8 @@ from collections.abc import Callable, Coroutine, Sequence
 from dataclasses import asdict, dataclass
 
 from ebb_policy.batch import Op
+from ebb_policy.costs.pricing import Tariff
 from ebb_policy.errors import UserError
-from ebb_policy.pricing import Tariff
 from ebb_policy.settings import KeyClass, Prices
 from ebb_proxy.backends.fills import Fill
 from ebb_proxy.commands.command import Command

@@ -7,9 +7,9 @@ import logging
 import time
 from typing import Any
 
-from ebb_policy import packing
 from ebb_policy.batch import AccessBatch
 from ebb_policy.errors import UserError
+from ebb_proxy.scaler_link import packing
 from ebb_proxy.scaler_link.shared_keys import Meeting, Reader
 from ebb_scaler.backend.interface import SHARED_KEYS, BackendError
 from ebb_scaler.scaler import Scaler

@@ -8,9 +8,9 @@ import logging
 from collections import deque
 from typing import Any
 
-from ebb_policy import packing
 from ebb_policy.errors import UserError
 from ebb_proxy.routing.fleet import Fleet
+from ebb_proxy.scaler_link import packing
 from ebb_proxy.scaler_link.shared_keys import Meeting, Reader
 from ebb_scaler.backend.interface import SHARED_KEYS, BackendError
 

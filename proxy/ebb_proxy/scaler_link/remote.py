@@ -9,11 +9,11 @@ import socket
 from collections.abc import Callable
 from typing import Any
 
-from ebb_policy import packing
 from ebb_policy.batch import AccessBatch
 from ebb_policy.errors import UserError
 from ebb_proxy.backends.backend import Backend
 from ebb_proxy.routing.cluster.fleet import ClusterFleet
+from ebb_proxy.scaler_link import packing
 from ebb_proxy.scaler_link.interface import Steering
 from ebb_proxy.scaler_link.leader import Term
 from ebb_proxy.scaler_link.lease import Lease

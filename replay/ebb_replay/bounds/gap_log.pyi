@@ -1,7 +1,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from ebb_policy.cache_model import CacheModel
+from ebb_policy.costs.cache_model import CacheModel
 
 class GapLog(CacheModel):
     def take(self) -> NDArray[np.void]:

@@ -4,8 +4,8 @@ from cpython.bytes cimport PyBytes_FromStringAndSize
 from libc.stdint cimport int64_t, uint32_t, uint64_t
 
 from ebb_policy.batch cimport Access, Op
-from ebb_policy.cache_model cimport CacheModel
-from ebb_policy.key_table cimport Entry, KeyTable, has_expired, set_ttl
+from ebb_policy.costs.cache_model cimport CacheModel
+from ebb_policy.tables.key_table cimport Entry, KeyTable, has_expired, set_ttl
 
 import numpy as np
 

@@ -1,9 +1,9 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from ebb_policy.cache_model import CacheModel
+from ebb_policy.costs.cache_model import CacheModel
+from ebb_policy.costs.pricing import Tariff
 from ebb_policy.fixed.base import FixedCache
-from ebb_policy.pricing import Tariff
 
 class KeyedTtls(CacheModel):
     def __init__(

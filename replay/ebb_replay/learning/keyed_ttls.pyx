@@ -3,9 +3,9 @@
 from libc.stdint cimport uint32_t, uint64_t
 
 from ebb_policy.batch cimport Access
-from ebb_policy.cache_model cimport CacheModel
+from ebb_policy.costs.cache_model cimport CacheModel
 from ebb_policy.fixed.base cimport FixedCache
-from ebb_policy.key_table cimport KeyTable
+from ebb_policy.tables.key_table cimport KeyTable
 
 
 cdef class KeyedTtls(CacheModel):

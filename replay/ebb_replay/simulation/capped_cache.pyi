@@ -1,4 +1,4 @@
-from ebb_policy.cache_model import CacheModel
+from ebb_policy.costs.cache_model import CacheModel
 from ebb_policy.fixed.base import FixedCache
 from ebb_policy.virtual_cache import VirtualCache
 

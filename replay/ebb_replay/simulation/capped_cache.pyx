@@ -8,7 +8,7 @@ from libc.math cimport INFINITY
 from libc.stdint cimport uint32_t
 
 from ebb_policy.batch cimport Access, AccessBatch
-from ebb_policy.cache_model cimport CacheModel
+from ebb_policy.costs.cache_model cimport CacheModel
 from ebb_policy.fixed.base cimport FixedCache
 from ebb_policy.ghosts.record cimport PINNED, STORED, TICKS_PER_S, Ghost, deadline_tick
 from ebb_policy.virtual_cache cimport VirtualCache

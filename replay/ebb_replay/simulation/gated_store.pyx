@@ -8,9 +8,9 @@ from libc.math cimport INFINITY
 from libc.stdint cimport uint32_t
 
 from ebb_policy.batch cimport Access, Op
-from ebb_policy.cache_model cimport CacheModel
+from ebb_policy.costs.cache_model cimport CacheModel
 from ebb_policy.fixed.base cimport FixedCache
-from ebb_policy.key_table cimport set_ttl
+from ebb_policy.tables.key_table cimport set_ttl
 from ebb_policy.readwrite.gate cimport HELD, OUT, Gate
 
 

@@ -1,8 +1,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from ebb_policy.cache_model import CacheModel
-from ebb_policy.pricing import Tariff
+from ebb_policy.costs.cache_model import CacheModel
+from ebb_policy.costs.pricing import Tariff
 
 class MissCurve(CacheModel):
     def __init__(

@@ -11,8 +11,8 @@ import numpy as np
 from libc.stdint cimport int64_t, uint32_t
 
 from ebb_policy.batch cimport Access, Op
-from ebb_policy.cache_model cimport CacheModel
-from ebb_policy.key_table cimport Entry, KeyTable, has_expired, set_ttl
+from ebb_policy.costs.cache_model cimport CacheModel
+from ebb_policy.tables.key_table cimport Entry, KeyTable, has_expired, set_ttl
 
 
 cdef class MissCurve(CacheModel):

@@ -5,8 +5,8 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 
 from ebb_policy.batch import AccessBatch
+from ebb_policy.costs.pricing import Tariff
 from ebb_policy.errors import UserError
-from ebb_policy.pricing import Tariff
 from ebb_replay.settings import SimulatorSettings
 from ebb_scaler.settings import ScalerSetup
 

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass, fields
 from typing import Any
 
+from ebb_policy.baseline.shadow import ShadowLru
 from ebb_policy.settings import KeyClass, Prices
-from ebb_policy.shadow import ShadowLru
 from ebb_policy.virtual_cache import VirtualCache
 from ebb_scaler.billing.ledger import Ledger
 from ebb_scaler.eviction.memory_meter import Gauge

@@ -9,10 +9,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from ebb_policy.batch import Op
+from ebb_policy.costs.pricing import Tariff
 from ebb_policy.lbsc.bridge import unpack
 from ebb_policy.lbsc.ranker import Ranker
 from ebb_policy.lbsc.settings import LbscSettings
-from ebb_policy.pricing import Tariff
 from ebb_policy.settings import KeyClass, Prices
 from ebb_policy.slots import key_slot
 from ebb_scaler.eviction.memory_meter import KEY_OVERHEAD_BYTES

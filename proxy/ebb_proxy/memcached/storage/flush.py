@@ -3,7 +3,7 @@
 import asyncio
 import logging
 
-from ebb_policy.pricing import MEMCACHED_PREFIX
+from ebb_policy.costs.pricing import MEMCACHED_PREFIX
 from ebb_proxy.backends.backend import Backend
 from ebb_proxy.memcached import terms
 from ebb_proxy.memcached.operation import Voice, make_operation

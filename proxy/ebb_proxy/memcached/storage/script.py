@@ -6,7 +6,7 @@ import time
 from importlib import resources
 
 from ebb_policy.batch import Op
-from ebb_policy.pricing import MEMCACHED_PREFIX
+from ebb_policy.costs.pricing import MEMCACHED_PREFIX
 from ebb_proxy.accesses.recorder import Recorder
 from ebb_proxy.commands.command import Command
 from ebb_proxy.commands.effects import Effect

@@ -2,7 +2,7 @@
 
 from typing import Any, cast
 
-from ebb_policy.pricing import MEMCACHED_PREFIX
+from ebb_policy.costs.pricing import MEMCACHED_PREFIX
 from ebb_proxy.commands.table import COMMANDS
 from ebb_proxy.memcached import terms
 from ebb_proxy.memcached.item import Result, Stamps, is_live, make_result, pack, short_token

@@ -1,5 +1,5 @@
 from ebb_policy.batch import AccessBatch
-from ebb_policy.pricing import Tariff
+from ebb_policy.costs.pricing import Tariff
 
 class CacheModel:
     def __init__(

@@ -6,7 +6,7 @@ This is exact LRU, which Redis approximates by sampling. O(1) per request.
 from libc.stdint cimport uint32_t
 
 from ebb_policy.fixed.base cimport FixedCache
-from ebb_policy.fixed.queue cimport Queue, join, leave
+from ebb_policy.tables.queue cimport Queue, join, leave
 
 
 cdef class Lru(FixedCache):

@@ -2,8 +2,8 @@ cimport cython
 from libc.stdint cimport int64_t, uint32_t, uint64_t
 
 from ebb_policy.batch cimport Access
-from ebb_policy.key_table cimport KeyTable
-from ebb_policy.pricing cimport MAX_CLASSES, Tariff
+from ebb_policy.tables.key_table cimport KeyTable
+from ebb_policy.costs.pricing cimport MAX_CLASSES, Tariff
 
 @cython.final
 cdef class MissTimes:

@@ -1,9 +1,9 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from ebb_policy.baseline.shadow_stack import SampledStack
 from ebb_policy.batch import AccessBatch
 from ebb_policy.settings import KeyClass, Prices
-from ebb_policy.shadow_stack import SampledStack
 
 @dataclass(frozen=True)
 class Baselines:

@@ -2,7 +2,7 @@
 
 from libc.stdint cimport uint32_t
 
-from ebb_policy.key_table cimport Entry
+from ebb_policy.tables.key_table cimport Entry
 
 cdef struct Queue:
     uint32_t oldest

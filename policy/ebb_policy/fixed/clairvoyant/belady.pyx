@@ -4,8 +4,8 @@ From Belady, "A Study of Replacement Algorithms for a Virtual-Storage Computer".
 when sizes are equal. It ignores sizes and prices, so with unequal ones it is no bound.
 """
 
-from ebb_policy.fixed.future cimport Clairvoyant
-from ebb_policy.key_table cimport Entry
+from ebb_policy.fixed.clairvoyant.future cimport Clairvoyant
+from ebb_policy.tables.key_table cimport Entry
 
 
 cdef class Belady(Clairvoyant):

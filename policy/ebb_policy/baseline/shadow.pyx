@@ -14,11 +14,11 @@ from libc.math cimport INFINITY, ceil, frexp, ldexp
 from libc.stdint cimport uint32_t, uint64_t
 
 from ebb_policy.batch cimport Access, AccessBatch, Op
-from ebb_policy.cache_model cimport CacheModel
-from ebb_policy.key_table cimport Entry, has_expired, set_ttl
-from ebb_policy.miss_times cimport MissTimes
-from ebb_policy.pricing cimport Tariff
-from ebb_policy.shadow_stack cimport SampledStack, chance_of, draw_of
+from ebb_policy.costs.cache_model cimport CacheModel
+from ebb_policy.tables.key_table cimport Entry, has_expired, set_ttl
+from ebb_policy.costs.miss_times cimport MissTimes
+from ebb_policy.costs.pricing cimport Tariff
+from ebb_policy.baseline.shadow_stack cimport SampledStack, chance_of, draw_of
 
 cdef enum:
     SIZES_PER_OCTAVE = 16

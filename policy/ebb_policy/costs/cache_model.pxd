@@ -1,7 +1,7 @@
 from libc.stdint cimport uint64_t
 
 from ebb_policy.batch cimport Access
-from ebb_policy.pricing cimport Tariff
+from ebb_policy.costs.pricing cimport Tariff
 
 cdef class CacheModel:
     cdef Tariff tariff

@@ -1,8 +1,8 @@
 from libc.stdint cimport uint64_t
 
-from ebb_policy.cache_model cimport CacheModel
+from ebb_policy.costs.cache_model cimport CacheModel
 from ebb_policy.fixed.ranked cimport RankedCache
-from ebb_policy.key_table cimport Entry, KeyTable
+from ebb_policy.tables.key_table cimport Entry, KeyTable
 
 cdef struct NextRead:
     double row

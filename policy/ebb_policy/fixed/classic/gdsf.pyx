@@ -6,7 +6,7 @@ as in libCacheSim.
 """
 
 from ebb_policy.fixed.ranked cimport RankedCache
-from ebb_policy.key_table cimport Entry
+from ebb_policy.tables.key_table cimport Entry
 
 
 cdef class Gdsf(RankedCache):

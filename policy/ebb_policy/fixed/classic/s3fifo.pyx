@@ -11,8 +11,8 @@ from libc.stdint cimport uint32_t, uint64_t
 
 from ebb_policy.batch cimport Access
 from ebb_policy.fixed.base cimport FixedCache
-from ebb_policy.fixed.queue cimport Queue, join, leave
-from ebb_policy.key_table cimport Entry, KeyTable
+from ebb_policy.tables.queue cimport Queue, join, leave
+from ebb_policy.tables.key_table cimport Entry, KeyTable
 
 cdef enum:
     SMALL = 0

@@ -7,7 +7,7 @@ The two-part price follows Mandarapu and Kunkunuru, "Caching for Dollars, Not Hi
 cimport cython
 from libc.string cimport memcmp
 
-from ebb_policy.globs cimport glob_matches
+from ebb_policy.costs.globs cimport glob_matches
 
 from ebb_policy.errors import UserError
 from ebb_policy.units import GB

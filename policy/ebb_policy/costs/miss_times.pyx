@@ -9,7 +9,7 @@ beside the ghosts: they outlast a delete, and take no room when unused.
 
 cimport cython
 
-from ebb_policy.key_table cimport Entry
+from ebb_policy.tables.key_table cimport Entry
 
 cdef enum:
     MAX_COUNT = 256

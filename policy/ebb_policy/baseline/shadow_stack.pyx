@@ -13,7 +13,7 @@ cimport cython
 from cpython.mem cimport PyMem_Calloc, PyMem_Free
 from libc.string cimport memset
 
-from ebb_policy.key_table cimport Entry, has_expired
+from ebb_policy.tables.key_table cimport Entry, has_expired
 
 # After thinning, each of the two rates accounts for at most this share of the bound.
 cdef double SHARE_PER_RATE = 0.4

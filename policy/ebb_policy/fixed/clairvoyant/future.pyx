@@ -9,7 +9,7 @@ from libc.math cimport INFINITY
 from libc.stdint cimport uint32_t
 
 from ebb_policy.batch cimport Access, Op
-from ebb_policy.key_table cimport has_expired
+from ebb_policy.tables.key_table cimport has_expired
 
 
 cdef class Future(CacheModel):

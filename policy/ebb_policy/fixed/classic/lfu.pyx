@@ -4,7 +4,7 @@ Counts are exact and never decay, where Redis's LFU estimates and ages them.
 """
 
 from ebb_policy.fixed.ranked cimport RankedCache
-from ebb_policy.key_table cimport Entry
+from ebb_policy.tables.key_table cimport Entry
 
 
 cdef class Lfu(RankedCache):

@@ -10,8 +10,8 @@ date until it stays lowest finds the exact victim.
 
 from libc.stdint cimport uint32_t
 
-from ebb_policy.fixed.future cimport Clairvoyant
-from ebb_policy.key_table cimport Entry
+from ebb_policy.fixed.clairvoyant.future cimport Clairvoyant
+from ebb_policy.tables.key_table cimport Entry
 
 import numpy as np
 

@@ -5,7 +5,7 @@ price of the key's miss.
 """
 
 from ebb_policy.fixed.ranked cimport RankedCache
-from ebb_policy.key_table cimport Entry
+from ebb_policy.tables.key_table cimport Entry
 
 
 cdef class Gds(RankedCache):

@@ -1,0 +1,1 @@
+"""What a plain LRU cache would have cost on the live traffic."""

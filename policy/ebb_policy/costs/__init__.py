@@ -1,0 +1,1 @@
+"""What each key's memory, misses and writes cost."""

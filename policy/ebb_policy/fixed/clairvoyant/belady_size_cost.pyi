@@ -1,0 +1,3 @@
+from ebb_policy.fixed.clairvoyant.future import Clairvoyant
+
+class BeladySizeCost(Clairvoyant): ...

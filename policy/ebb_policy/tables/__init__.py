@@ -1,0 +1,1 @@
+"""Flat data structures for the caches that only count."""
