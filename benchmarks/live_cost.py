@@ -21,10 +21,10 @@ from ebb_policy.units import format_bytes, parse_bytes
 from ebb_replay.chunk import Chunk
 from ebb_replay.live.connection import Endpoint
 from ebb_replay.live.run import Options, Outcome, replay
+from ebb_replay.scaled import Scaled
 from ebb_replay.settings import SimulatorSettings
 from ebb_replay.simulator import Result, Setup, simulate
 from ebb_replay.traces import open_trace
-from ebb_replay.traces.scaled import Scaled
 from ebb_scaler.provisioners.lifeline import Lifeline
 from ebb_scaler.provisioners.local import find_server
 from ebb_scaler.settings import PoolSettings

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from ebb_policy.fixed.registry import FIXED_POLICIES, ONLINE_POLICIES
 from ebb_policy.policies import POLICIES
 from ebb_policy.readwrite.registry import READ_WRITE_POLICIES
-from ebb_replay.bounds.read_write import PlannedRun
+from ebb_replay.bounds.read_write.base import PlannedRun
 from ebb_replay.bounds.registry import BOUNDS, FLOW_BOUNDS, READ_WRITE_PLANS
 from ebb_replay.chunk import Chunk
 from ebb_replay.learning.halves import with_trained_tree

@@ -8,7 +8,7 @@ from ebb_policy.batch import AccessBatch, Op
 from ebb_policy.fixed.registry import FIXED_POLICIES, ONLINE_POLICIES
 from ebb_policy.policies import POLICIES
 from ebb_replay.settings import SimulatorSettings
-from ebb_replay.simulation.miss_curve import MissCurve
+from ebb_replay.simulation.caches.miss_curve import MissCurve
 from ebb_replay.simulator import SimulationError, compare, lru_curve, policy_names, simulate, sweep
 from ebb_replay.traces import open_trace
 from tests.replay.test_simulator import HOUR, MB, POOL, TIDE, USAGE, trace_of

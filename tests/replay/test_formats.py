@@ -5,7 +5,8 @@ import pyarrow.parquet as pq
 import pytest
 
 from ebb_policy.batch import Op
-from ebb_replay.traces import ReadOptions, TraceError, open_trace, sizes, source
+from ebb_replay.traces import ReadOptions, TraceError, open_trace, sizes
+from ebb_replay.traces.files import source
 
 R, W, D = Op.READ, Op.WRITE, Op.DELETE
 SAMPLES = {

@@ -7,7 +7,8 @@ import struct
 import pyarrow as pa
 import pytest
 
-from ebb_replay.traces import ReadOptions, TraceError, open_trace, source
+from ebb_replay.traces import ReadOptions, TraceError, open_trace
+from ebb_replay.traces.files import source
 
 ROWS = [(1.0, b"a", 10), (2.5, b"007", 0), (2.5, b"NA", 30)]
 CSV = b"time,key,size\n1,a,10\n2.5,007,0\n2.5,NA,30\n"

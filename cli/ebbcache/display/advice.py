@@ -10,10 +10,10 @@ from rich.table import Table
 
 from ebb_policy.units import format_bytes, format_seconds
 from ebb_replay.advice.analysis import STEPS, Advice
-from ebb_replay.advice.dollar_words import dollar_words, total_regrets
 from ebb_replay.advice.presets import CAUTION, MEMORY_PRESETS, ORIGIN_PRESETS
+from ebb_replay.advice.report.dollar_words import dollar_words, total_regrets
+from ebb_replay.advice.report.verdict import assumptions, judge, monthly, rows
 from ebb_replay.advice.text import change, money, printable, saving
-from ebb_replay.advice.verdict import assumptions, judge, monthly, rows
 from ebb_replay.simulator import Result
 from ebbcache.display.terminal import plain_console
 

@@ -9,9 +9,9 @@ from ebb_policy.units import HOUR_S, format_bytes
 from ebb_proxy.settings import ListenSettings, parse_address
 from ebb_replay.generator import DAY_S, generate
 from ebb_replay.live.run import Options, Outcome, replay
+from ebb_replay.scaled import Scaled
 from ebb_replay.settings import SimulatorSettings
 from ebb_replay.simulator import Result, Setup, simulate
-from ebb_replay.traces.scaled import Scaled
 from ebbcache.display.replay import print_pool, watch
 from ebbcache.display.terminal import cost_table, money, plain_console
 from ebbcache.runtime.child_server import child_server

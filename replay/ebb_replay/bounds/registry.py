@@ -4,9 +4,9 @@ from collections.abc import Callable, Iterable
 
 from ebb_policy.batch import AccessBatch
 from ebb_replay.bounds.flow_bounds import CostFooRun, ElasticOptRun
-from ebb_replay.bounds.read_write import Planner
-from ebb_replay.bounds.rw_knapsack import plan_knapsack
-from ebb_replay.bounds.rw_opt import plan_optimum
+from ebb_replay.bounds.read_write.base import Planner
+from ebb_replay.bounds.read_write.rw_knapsack import plan_knapsack
+from ebb_replay.bounds.read_write.rw_opt import plan_optimum
 from ebb_replay.bounds.ttl_opt import TtlOpt
 from ebb_replay.chunk import Chunk
 from ebb_replay.simulation.run import Result, Run, Setup

@@ -17,7 +17,7 @@ from ebb_replay.live.cache_aside import CacheAside, Connection
 from ebb_replay.live.connection import MAX_VALUE_BYTES, Endpoint, RedisConnection, ReplayError
 from ebb_replay.live.memcached import MemcachedConnection
 from ebb_replay.live.servers import Reading, Server, identify
-from ebb_replay.traces.scaled import Scaled
+from ebb_replay.scaled import Scaled
 
 SAMPLES = 480
 

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from ebb_policy.batch import AccessBatch
-from ebb_replay.simulation.capped_cache import CappedCache
+from ebb_replay.simulation.caches.capped_cache import CappedCache
 from ebb_replay.simulation.elastic import UsageRun
 from ebb_replay.simulation.fixed import make_cache
 from ebb_replay.simulation.run import Result, Setup

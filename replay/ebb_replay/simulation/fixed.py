@@ -10,7 +10,7 @@ from ebb_policy.fixed.lbsc import Lbsc
 from ebb_policy.fixed.registry import FIXED_POLICIES, ONLINE_POLICIES
 from ebb_policy.readwrite.gate import Gate
 from ebb_replay.chunk import Chunk
-from ebb_replay.simulation.gated_store import GatedStore
+from ebb_replay.simulation.caches.gated_store import GatedStore
 from ebb_replay.simulation.run import Result, Run, Setup
 
 

@@ -7,8 +7,8 @@ by their price. A resize is instant and free, and the curve's own memory is not 
 import numpy as np
 
 from ebb_policy.batch import AccessBatch
+from ebb_replay.simulation.caches.miss_curve import MissCurve
 from ebb_replay.simulation.fixed import make_cache
-from ebb_replay.simulation.miss_curve import MissCurve
 from ebb_replay.simulation.run import Result, Run, Setup
 
 _SIZES_PER_OCTAVE = 64

@@ -7,8 +7,8 @@ import numpy as np
 import pyarrow as pa
 
 from ebb_replay.chunk import Chunk
+from ebb_replay.traces.files.source import Source
 from ebb_replay.traces.rows import CHUNK_ROWS, Rows
-from ebb_replay.traces.source import Source
 
 
 def _sorted(chunks: Sequence[Chunk], chunk_rows: int = CHUNK_ROWS) -> Iterator[Chunk]:

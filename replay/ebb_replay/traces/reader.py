@@ -8,11 +8,11 @@ from pathlib import Path
 
 from ebb_replay.chunk import Chunk
 from ebb_replay.traces.errors import TraceError
+from ebb_replay.traces.files.source import STDIN, Source
 from ebb_replay.traces.formats.registry import FORMATS, format_of
 from ebb_replay.traces.options import ReadOptions
 from ebb_replay.traces.order import in_order, merged
 from ebb_replay.traces.sizes import SizeFinder
-from ebb_replay.traces.source import STDIN, Source
 
 
 class Trace:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ebb_replay.chunk import Chunk
-from ebb_replay.traces.source import Source
+from ebb_replay.traces.files.source import Source
 
 CHUNK_ROWS = 2**16
 # As seconds this is the year 5138, and as milliseconds it is 1973.

@@ -63,8 +63,8 @@ def simulate(
     overrides: Overrides = None,
 ) -> None:
     """Work out what policies would have cost on a trace."""
+    from ebb_replay.scaled import Scaled
     from ebb_replay.simulator import Job, compare, sweep, takes_capacity
-    from ebb_replay.traces.scaled import Scaled
     from ebbcache.display.simulate import as_record, print_tables
 
     sizes = [_parse_capacity(text) for text in capacities or ["best"]]

@@ -7,12 +7,12 @@ from dataclasses import replace
 import numpy as np
 import pyarrow as pa
 
-from ebb_replay.traces.columns import Columns, Schema
 from ebb_replay.traces.errors import shown
+from ebb_replay.traces.files.source import Source
+from ebb_replay.traces.files.text import head_lines, line_blocks
 from ebb_replay.traces.rows import Format, Rows, unknown
-from ebb_replay.traces.source import Source
-from ebb_replay.traces.table import TableReader
-from ebb_replay.traces.text import head_lines, line_blocks
+from ebb_replay.traces.tables.columns import Columns, Schema
+from ebb_replay.traces.tables.table import TableReader
 
 # Apache's vhost_combined starts with the site's name and port.
 _LINE = re.compile(

@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator
 
-from ebb_replay.traces import delimited
-from ebb_replay.traces.columns import Schema
+from ebb_replay.traces.files.source import Source
+from ebb_replay.traces.files.text import head_lines
 from ebb_replay.traces.rows import Format, Rows
-from ebb_replay.traces.source import Source
-from ebb_replay.traces.text import head_lines
+from ebb_replay.traces.tables import delimited
+from ebb_replay.traces.tables.columns import Schema
 
 _MAYBE_KB = "sizes read as bytes. If they are in KB, as from Tragen or JEDI, use --format tragen"
 

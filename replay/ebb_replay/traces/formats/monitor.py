@@ -9,9 +9,9 @@ import pyarrow as pa
 
 from ebb_policy.batch import Op
 from ebb_replay.chunk import Chunk
+from ebb_replay.traces.files.source import Source
+from ebb_replay.traces.files.text import head_lines, line_blocks
 from ebb_replay.traces.rows import MAX_TIME_S, Format, Rows, unknown
-from ebb_replay.traces.source import Source
-from ebb_replay.traces.text import head_lines, line_blocks
 
 MAX_LINE_BYTES = 2**26
 

@@ -6,9 +6,9 @@ import numpy as np
 import pyarrow as pa
 
 from ebb_replay.chunk import Chunk
-from ebb_replay.traces.records import read_records
+from ebb_replay.traces.files.records import read_records
+from ebb_replay.traces.files.source import Source
 from ebb_replay.traces.rows import Format, Rows
-from ebb_replay.traces.source import Source
 
 RECORD = np.dtype([("at_s", "<u4"), ("id", "<u8"), ("size", "<u4"), ("next", "<i8")])
 

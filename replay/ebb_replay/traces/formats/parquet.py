@@ -5,11 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 import pyarrow as pa
 
-from ebb_replay.traces.columns import Schema, find_columns
 from ebb_replay.traces.errors import TraceError
+from ebb_replay.traces.files.source import BLOCK_BYTES, PARQUET_MAGIC, Source
 from ebb_replay.traces.rows import CHUNK_ROWS, Format, Rows
-from ebb_replay.traces.source import BLOCK_BYTES, PARQUET_MAGIC, Source
-from ebb_replay.traces.table import TableReader
+from ebb_replay.traces.tables.columns import Schema, find_columns
+from ebb_replay.traces.tables.table import TableReader
 
 
 def _read(source: Source) -> Iterator[Rows]:

@@ -9,9 +9,9 @@ from ebb_policy.batch import Op
 from ebb_proxy.accesses.trace_file import FIELDS, HEADER, MAGIC, Kind
 from ebb_replay.chunk import Chunk
 from ebb_replay.traces.errors import TraceError
-from ebb_replay.traces.records import read_records
+from ebb_replay.traces.files.records import read_records
+from ebb_replay.traces.files.source import Source
 from ebb_replay.traces.rows import MAX_SIZE_BYTES, MAX_TIME_S, Format, Rows, unknown
-from ebb_replay.traces.source import Source
 
 _RECORD = np.dtype([(name, f"<{code}") for name, code in FIELDS.items()])
 _OPS = np.zeros(max(Kind) + 1, np.uint8)

@@ -3,8 +3,8 @@
 from importlib import import_module
 
 from ebb_replay.traces.errors import TraceError
+from ebb_replay.traces.files.source import Source
 from ebb_replay.traces.rows import Format
-from ebb_replay.traces.source import Source
 
 # The first format that detects a file reads it.
 _MODULES = {
@@ -13,20 +13,20 @@ _MODULES = {
     "oracleGeneral": "oracle_general",
     "monitor": "monitor",
     "access-log": "access_log",
-    "cran": "cran",
-    "meta": "meta",
-    "wikimedia": "wikimedia",
-    "twitter": "twitter",
-    "msr": "msr",
-    "spc": "spc",
-    "webcachesim": "webcachesim",
-    "tragen": "tragen",
+    "cran": "published.cran",
+    "meta": "published.meta",
+    "wikimedia": "published.wikimedia",
+    "twitter": "published.twitter",
+    "msr": "published.msr",
+    "spc": "published.spc",
+    "webcachesim": "published.webcachesim",
+    "tragen": "published.tragen",
     "csv": "generic",
 }
 FORMATS: dict[str, Format] = {
     name: import_module(f"{__package__}.{module}").FORMAT for name, module in _MODULES.items()
 }
-_ALIASES = {"tsv": "csv", "lrb": "webcachesim", "jedi": "tragen", "clf": "access-log"}
+_ALIASES = {"tsv": "csv", "lrb": "published.webcachesim", "jedi": "tragen", "clf": "access-log"}
 
 
 def format_of(source: Source) -> str:

@@ -1,8 +1,8 @@
 """webcachesim and LRB: time, id, size and any further features, between spaces."""
 
-from ebb_replay.traces.columns import Schema
-from ebb_replay.traces.delimited import first_lines, table_format
-from ebb_replay.traces.source import Source
+from ebb_replay.traces.files.source import Source
+from ebb_replay.traces.tables.columns import Schema
+from ebb_replay.traces.tables.delimited import first_lines, table_format
 
 
 def _detect(source: Source) -> bool:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ebb_replay.traces.source import Source
+from ebb_replay.traces.files.source import Source
 
 
 def read_records(

@@ -7,10 +7,10 @@ from importlib.resources import files
 from ebb_policy.errors import escaped
 from ebb_policy.units import format_bytes, format_seconds
 from ebb_replay.advice.analysis import Advice
-from ebb_replay.advice.dollar_words import dollar_words
-from ebb_replay.advice.plots import plots
+from ebb_replay.advice.report.dollar_words import dollar_words
+from ebb_replay.advice.report.plots import plots
+from ebb_replay.advice.report.verdict import Row, assumptions, judge, monthly, rows
 from ebb_replay.advice.text import change, money, printable
-from ebb_replay.advice.verdict import Row, assumptions, judge, monthly, rows
 
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
 
@@ -34,7 +34,7 @@ def render(advice: Advice, trace_name: str, config: str, notes: Mapping[str, int
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <title>ebbcache advice: {name}</title>
 <link rel="icon" href="data:,">
-<style>{files("ebb_replay.advice").joinpath("report.css").read_text("utf-8")}</style>
+<style>{files("ebb_replay.advice.report").joinpath("page.css").read_text("utf-8")}</style>
 </head>
 <body>
 <header>

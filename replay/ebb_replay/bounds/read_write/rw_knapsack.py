@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from ebb_policy.batch import Op
-from ebb_replay.bounds.read_write import Floats, PricedTrace
+from ebb_replay.bounds.read_write.base import Floats, PricedTrace
 
 
 def plan_knapsack(trace: PricedTrace, capacity_bytes: int) -> Floats:

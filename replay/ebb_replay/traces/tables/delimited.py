@@ -10,14 +10,14 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv as arrow_csv
 
-from ebb_replay.traces.cells import is_number, trimmed
-from ebb_replay.traces.columns import REQUIRED, Columns, Schema, find_columns, normal
 from ebb_replay.traces.errors import RowError, shown
+from ebb_replay.traces.files.source import Source
+from ebb_replay.traces.files.text import HEAD_LINES, head_lines, line_blocks
 from ebb_replay.traces.options import ReadOptions
 from ebb_replay.traces.rows import Format, Rows
-from ebb_replay.traces.source import Source
-from ebb_replay.traces.table import TableReader
-from ebb_replay.traces.text import HEAD_LINES, head_lines, line_blocks
+from ebb_replay.traces.tables.cells import is_number, trimmed
+from ebb_replay.traces.tables.columns import REQUIRED, Columns, Schema, find_columns, normal
+from ebb_replay.traces.tables.table import TableReader
 
 _DELIMITERS = "\t;,| "
 _DATE = re.compile(r"\d{1,4}[-/. ]\w{1,3}[-/. ]\d{1,4}")

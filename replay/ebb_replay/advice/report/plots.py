@@ -5,8 +5,8 @@ from html import escape
 
 from ebb_policy.units import format_bytes, format_seconds
 from ebb_replay.advice.analysis import Advice
-from ebb_replay.advice.charts import Axis, Line, Point, chart, linear, logarithmic, time_axis
-from ebb_replay.advice.verdict import rows
+from ebb_replay.advice.report.charts import Axis, Line, Point, chart, linear, logarithmic, time_axis
+from ebb_replay.advice.report.verdict import rows
 from ebb_replay.simulator import Result
 
 _TTL_TICKS_S = (0.01, 1, 10, 60, 600, 3600, 6 * 3600, 86400, 7 * 86400, 100 * 86400, 3650 * 86400)

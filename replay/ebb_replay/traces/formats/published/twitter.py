@@ -2,9 +2,9 @@
 
 import re
 
-from ebb_replay.traces.columns import Schema, normal
-from ebb_replay.traces.delimited import first_lines, has_rows, table_format
-from ebb_replay.traces.source import Source
+from ebb_replay.traces.files.source import Source
+from ebb_replay.traces.tables.columns import Schema, normal
+from ebb_replay.traces.tables.delimited import first_lines, has_rows, table_format
 
 _ROW = r"0,.+,0,0,[^,]*,(gets?|set|add|replace|cas|append|prepend|delete|incr|decr),0"
 _HEADER = re.compile(r"time\w*,\w*key,key_size,value_size,client\w*,op\w*,ttl,?")

@@ -10,12 +10,12 @@ from numpy.typing import NDArray
 
 from ebb_policy.batch import Op
 from ebb_replay.chunk import Chunk
-from ebb_replay.traces import cells
-from ebb_replay.traces.columns import Columns, Schema
 from ebb_replay.traces.errors import RowError, refuse
+from ebb_replay.traces.files.source import Source
 from ebb_replay.traces.options import BYTES_PER_UNIT, TICKS_PER_SECOND
 from ebb_replay.traces.rows import CHUNK_ROWS, MAX_SIZE_BYTES, MAX_TIME_S, Rows, unknown
-from ebb_replay.traces.source import Source
+from ebb_replay.traces.tables import cells
+from ebb_replay.traces.tables.columns import Columns, Schema
 
 MAX_COUNT = 10**7
 _UNIX_TIMES_S = (6.3e8, 4.1e9)  # the years 1990 to 2100

@@ -1,7 +1,7 @@
 """MSR Cambridge block traces: time, host, disk, Read or Write, offset, size, latency."""
 
-from ebb_replay.traces.columns import Schema
-from ebb_replay.traces.delimited import has_rows, table_format
+from ebb_replay.traces.tables.columns import Schema
+from ebb_replay.traces.tables.delimited import has_rows, table_format
 
 # Windows counts time from 1601.
 _ORIGIN_S = 11_644_473_600

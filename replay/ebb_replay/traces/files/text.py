@@ -6,7 +6,7 @@ Other code pages need no decoding: digits and separators are ASCII in all, and k
 import codecs
 from collections.abc import Iterator
 
-from ebb_replay.traces.source import Source
+from ebb_replay.traces.files.source import Source
 
 MAX_LINE_BYTES = 2**17
 HEAD_LINES = 50

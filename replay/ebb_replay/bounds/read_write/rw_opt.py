@@ -11,7 +11,7 @@ import numpy as np
 
 from ebb_policy.batch import Op
 from ebb_replay.bounds.packing import Floats, Gaps, Integers, pack
-from ebb_replay.bounds.read_write import PricedTrace
+from ebb_replay.bounds.read_write.base import PricedTrace
 
 
 def plan_optimum(trace: PricedTrace, capacity_bytes: int) -> Floats:

@@ -2,10 +2,10 @@
 
 from collections.abc import Iterator
 
-from ebb_replay.traces import delimited
-from ebb_replay.traces.columns import Schema
+from ebb_replay.traces.files.source import Source
 from ebb_replay.traces.rows import Format, Rows
-from ebb_replay.traces.source import Source
+from ebb_replay.traces.tables import delimited
+from ebb_replay.traces.tables.columns import Schema
 
 
 def _read(source: Source) -> Iterator[Rows]:

@@ -1,0 +1,1 @@
+"""Clairvoyant policies for caches whose writes have a price."""

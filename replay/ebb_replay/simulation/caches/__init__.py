@@ -1,0 +1,1 @@
+"""The compiled caches that only the simulator uses."""

@@ -1,0 +1,1 @@
+"""A file or a pipe as bytes, lines or records."""
