@@ -67,7 +67,8 @@ class ForgetfulProxy(Proxy):
 
     def start(self):
         program = (
-            "import runpy, ebbcache.runtime.service; from ebb_proxy.commands.table import COMMANDS\n"
+            "import runpy, ebbcache.runtime.service\n"
+            "from ebb_proxy.commands.table import COMMANDS\n"
             f"for name in {FORGOTTEN}: del COMMANDS[name.encode()]\n"
             "runpy.run_module('ebbcache', run_name='__main__')"
         )

@@ -21,7 +21,7 @@ from ebb_proxy.resp.decode import decode
 from ebb_proxy.resp.frame import encode
 from ebb_proxy.transport.request import FutureSink, ListSink, Request, make_request
 from ebb_scaler.backend.interface import BackendError, Key, parse_info
-from ebb_scaler.eviction import watermarks as headroom
+from ebb_scaler.eviction import watermarks
 from ebb_scaler.provisioners.base import Instance
 
 if TYPE_CHECKING:
@@ -31,7 +31,7 @@ log = logging.getLogger(__name__)
 
 # With the frame's own headers, about what a server spends on a key besides its bytes.
 KEY_OVERHEAD_BYTES = 48
-LARGE_VALUE_BYTES = headroom.LARGE_VALUE_BYTES
+LARGE_VALUE_BYTES = watermarks.LARGE_VALUE_BYTES
 MAX_HELD_CHECKS = 4
 MAX_REQUESTS_PER_FETCH = 256
 _TOO_LARGE = wire.error("OOM command not allowed when it is larger than an instance's 'maxmemory'.")

@@ -19,7 +19,7 @@ from ebb_policy.lbsc.settings import LbscSettings
 from ebb_policy.settings import KeyClass, Prices
 from ebb_policy.virtual_cache import VirtualCache
 from ebb_scaler.backend.interface import DataPath
-from ebb_scaler.eviction import lbsc_worker as ranking_worker
+from ebb_scaler.eviction import lbsc_worker
 from ebb_scaler.eviction.lbsc_worker import LENGTH_BYTES, Name, Question
 
 log = logging.getLogger(__name__)
@@ -123,7 +123,7 @@ class Ranking:
     async def _use_a_worker(self) -> None:
         pipe, now = asyncio.subprocess.PIPE, asyncio.get_running_loop().time
         # -P keeps the working folder out of its imports, and its own session keeps Ctrl-C from it.
-        command = (sys.executable, "-P", "-m", ranking_worker.__name__)
+        command = (sys.executable, "-P", "-m", lbsc_worker.__name__)
         worker = await asyncio.create_subprocess_exec(
             *command, stdin=pipe, stdout=pipe, start_new_session=True
         )

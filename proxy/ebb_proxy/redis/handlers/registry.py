@@ -5,7 +5,7 @@ from ebb_proxy.redis.handlers.admin import handshake, server
 from ebb_proxy.redis.handlers.admin.ebb import ebb
 from ebb_proxy.redis.handlers.hidden import counting
 from ebb_proxy.redis.handlers.plan import Handler, handler_of
-from ebb_proxy.redis.handlers.transactions import queue as transactions
+from ebb_proxy.redis.handlers.transactions import queue
 from ebb_proxy.redis.handlers.transactions.execution import ANSWERED_HERE, PLANNERS
 from ebb_proxy.redis.handlers.transactions.watch import watch
 
@@ -19,9 +19,9 @@ HANDLERS: dict[str, Handler] = {
     "select": handshake.select,
     "reset": handshake.reset,
     "quit": handshake.quit_,
-    "multi": transactions.multi,
-    "exec": transactions.exec_,
-    "discard": transactions.discard,
+    "multi": queue.multi,
+    "exec": queue.exec_,
+    "discard": queue.discard,
     "watch": watch,
     "blocking": blocking.blocking,
     "subscription": pubsub.subscription,
