@@ -20,15 +20,15 @@ from ebb_scaler.billing.accounts import Accounts
 from ebb_scaler.billing.history import History
 from ebb_scaler.clock import Clock, ReplayClock
 from ebb_scaler.eviction.evictor import Evictor, Room
-from ebb_scaler.eviction.memory_meter import KEY_OVERHEAD_BYTES, Gauge
+from ebb_scaler.eviction.memory_meter import KEY_OVERHEAD_BYTES, MemoryMeter
 from ebb_scaler.eviction.resize_room import RoomMaker
 from ebb_scaler.planner import Demand, Plan, Planner
 from ebb_scaler.pool.base import BasePool
 from ebb_scaler.pool.cluster.interface import ClusterPath
 from ebb_scaler.pool.cluster.pool import ClusterPool, Wiring
-from ebb_scaler.pool.health import Upkeep
-from ebb_scaler.pool.instances import Roster
-from ebb_scaler.pool.standalone.pool import Pool
+from ebb_scaler.pool.health import HealthCheck
+from ebb_scaler.pool.instances import Instances
+from ebb_scaler.pool.standalone.pool import StandalonePool
 from ebb_scaler.provisioners.base import Provisioner
 from ebb_scaler.settings import PoolSettings, ScalerSetup
 from ebb_scaler.state.checkpoints import Checkpoint, Checkpoints
@@ -68,15 +68,13 @@ class Scaler:
         self.cache = VirtualCache(setup.prices, policy, setup.classes)
         self.ranking: Ranking | None = None
         if setup.policy.name == LBSC and not self.observing:
-            from ebb_scaler import ranking  # and with it numpy, which no other policy needs
+            from ebb_scaler.eviction import lbsc  # and with it numpy, which no other policy needs
 
-            self.ranking = ranking.Ranking(
-                policy.lbsc, setup.prices, setup.classes, self.cache, path
-            )
+            self.ranking = lbsc.Ranking(policy.lbsc, setup.prices, setup.classes, self.cache, path)
         self.cache.key_overhead_bytes = KEY_OVERHEAD_BYTES
         self.cache.count_key_bytes = True
-        self.gauge = Gauge(self.cache)
-        self.accounts = Accounts(self.cache, self.gauge, self.observing)
+        self.meter = MemoryMeter(self.cache)
+        self.accounts = Accounts(self.cache, self.meter, self.observing)
         self.checkpoints = Checkpoints(
             state,
             [
@@ -96,10 +94,10 @@ class Scaler:
         # The user's own server may be far larger than our default for an instance.
         sized = provisioner.owns_instances or "instance_memory" in setup.pool.model_fields_set
         self._limit_bytes = setup.pool.instance_memory if sized else math.inf
-        self._evictor = Evictor(self.cache, path, self.gauge, self._limit_bytes)
+        self._evictor = Evictor(self.cache, path, self.meter, self._limit_bytes)
         self._evictor.ranking = self.ranking
         self.pool = self._make_pool(provisioner, state, backend_tls)
-        self._upkeep = Upkeep(
+        self._health = HealthCheck(
             self.pool, path, self.cache, clock, setup.pool.replace_after, adopts=self._learns
         )
         self._use_instances_of(setup.pool.instance_memory)
@@ -113,11 +111,11 @@ class Scaler:
         backend_tls: Callable[[], ssl.SSLContext | None],
     ) -> BasePool:
         timeout_s = self.setup.pool.provision_timeout
-        roster = Roster(provisioner, self.path, self.clock, self.settle_bill, timeout_s)
+        provisioned = Instances(provisioner, self.path, self.clock, self.settle_bill, timeout_s)
         if not isinstance(self.path, ClusterPath):
             if self.setup.pool.reshard:
                 raise UserError("pool.reshard is set, but pool.addresses is not a Redis Cluster")
-            return Pool(roster, self.path, state, self._follow_and_fit)
+            return StandalonePool(provisioned, self.path, state, self._follow_and_fit)
         wiring = Wiring(
             settings=lambda: self.setup.pool,
             may_act=lambda: self.may_act(),
@@ -125,11 +123,11 @@ class Scaler:
             requests=lambda: self.path.requests + self.remote_requests,
             settle_bill=self.settle_bill,
             on_reassigned=self._follow_slots,
-            room=RoomMaker(self.cache, self.gauge, self._evictor),
+            room=RoomMaker(self.cache, self.meter, self._evictor),
             clock=self.clock,
             observing=self.observing,
         )
-        return ClusterPool(roster, self.path, state, wiring)
+        return ClusterPool(provisioned, self.path, state, wiring)
 
     def _use_instances_of(self, instance_bytes: int) -> None:
         self.instance_bytes = instance_bytes
@@ -175,7 +173,7 @@ class Scaler:
             self.planned = len(self.pool.target)
             self._use_instances_of(self.instance_bytes)
         if self._limit_bytes == math.inf:
-            sizes = [reading.max_bytes for reading in self.gauge.readings_of(self.pool.instances)]
+            sizes = [reading.max_bytes for reading in self.meter.readings_of(self.pool.instances)]
             if sizes and all(sizes):
                 self._use_instances_of(sum(sizes) // len(sizes))
             else:
@@ -186,8 +184,8 @@ class Scaler:
         self.settle_bill()
         for instance in found:
             if instance.shard in self.path.shards:
-                self._upkeep.adopt(self.path.shards[instance.shard])
-        jobs = (self._tick(), self._upkeep.run(), self.checkpoints.run())
+                self._health.adopt(self.path.shards[instance.shard])
+        jobs = (self._tick(), self._health.run(), self.checkpoints.run())
         self._tasks = [asyncio.create_task(job) for job in jobs]
         if self.ranking:
             self._tasks.append(asyncio.create_task(self.ranking.run()))
@@ -210,7 +208,7 @@ class Scaler:
             self.ranking.prices, self.ranking.classes = setup.prices, setup.classes
         self.accounts.reprice(setup.prices, setup.classes, self._today_bytes)
         self._planner.reconfigure(self._pool_settings, setup.scaler)
-        self._upkeep.replace_after_s = setup.pool.replace_after
+        self._health.replace_after_s = setup.pool.replace_after
         count = len(self.pool.target)
         allowed = min(max(count, setup.pool.min_instances), self._max_instances)
         if self._resizable and allowed != count:
@@ -327,21 +325,21 @@ class Scaler:
         if self.observing:
             for shard in list(self.path.shards.values()):
                 with contextlib.suppress(BackendError):
-                    await self.gauge.read(shard)
+                    await self.meter.read(shard)
         else:
             await self._evictor.relieve_all()
-        for gone in self.gauge.readings.keys() - self.path.shards.keys():
-            del self.gauge.readings[gone]
+        for gone in self.meter.readings.keys() - self.path.shards.keys():
+            del self.meter.readings[gone]
         self.path.flush_accesses()
-        self.gauge.calibrate(self.pool.instances)
+        self.meter.calibrate(self.pool.instances)
 
     def _decide(self, now_s: float) -> None:
         demand = Demand(
             # Pinned keys enter as measured, among the unmanaged bytes.
             virtual_bytes=self.cache.virtual_bytes - self.cache.pinned_bytes,
             requests=self.path.requests + self.remote_requests,
-            size_factor=self.gauge.size_factor,
-            unmanaged_bytes=self.gauge.unmanaged_bytes,
+            size_factor=self.meter.size_factor,
+            unmanaged_bytes=self.meter.unmanaged_bytes,
         )
         started_at_s = self.pool.started_at_s if self._resizable else [0.0] * self.planned
         plan = self._planner.plan(now_s, demand, started_at_s)

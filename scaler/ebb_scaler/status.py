@@ -18,7 +18,7 @@ def describe(scaler: Scaler) -> dict[str, Any]:
         "resizing": scaler.pool.resizing,
         "resizes": scaler.pool.resizes,
         "state_failure": scaler.checkpoints.last_failure,
-        "replacements": scaler.pool.roster.replacements,
+        "replacements": scaler.pool.provisioned.replacements,
         "resize_failures": scaler.pool.failures,
         "last_failure": scaler.pool.last_failure,
         "wanted_instances": scaler.wanted,
@@ -51,8 +51,8 @@ def describe(scaler: Scaler) -> dict[str, Any]:
         "virtual_bytes": cache.virtual_bytes,
         "stored_bytes": cache.stored_bytes,
         "stored_keys": cache.stored_keys,
-        "unmanaged_bytes": scaler.gauge.unmanaged_bytes,
-        "size_factor": scaler.gauge.size_factor,
+        "unmanaged_bytes": scaler.meter.unmanaged_bytes,
+        "size_factor": scaler.meter.size_factor,
         "ghosts": cache.ghosts,
         "ghost_bytes": cache.ghost_bytes,
         "untracked": cache.untracked,
@@ -77,7 +77,7 @@ def _instances(scaler: Scaler) -> list[dict[str, Any]]:
     slots = Counter(scaler.path.owners)
     described = []
     for number, instance in sorted(scaler.pool.instances.items()):
-        shard, reading = scaler.path.shards.get(number), scaler.gauge.readings.get(number)
+        shard, reading = scaler.path.shards.get(number), scaler.meter.readings.get(number)
         described.append(
             {
                 "name": instance.name,

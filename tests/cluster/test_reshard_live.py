@@ -11,7 +11,7 @@ import pytest
 import redis.asyncio
 
 from ebb_policy.errors import UserError
-from ebb_scaler.pool.cluster.bootstrap import Founder
+from ebb_scaler.pool.cluster.bootstrap import Bootstrap
 from ebb_scaler.provisioners.base import Instance, Provisioner
 from ebb_scaler.settings import PoolSettings
 from ebbcache.config.settings import Settings
@@ -105,13 +105,13 @@ async def serving(folder, seeds, **pool):
         wiring.Service(Settings.model_validate(settings), seeds=seeds) as service,
         redis.asyncio.from_url(f"redis://{service.addresses['redis']}") as client,
     ):
-        await service.steering.scaler.pool.settled()
+        await service.scaler_link.scaler.pool.settled()
         yield service, client
 
 
 async def scale(service, count):
     await service.pin(count)
-    await until(lambda: not service.steering.scaler.pool.resizing)
+    await until(lambda: not service.scaler_link.scaler.pool.resizing)
 
 
 async def fill(client, total_bytes):
@@ -131,7 +131,7 @@ async def test_a_cluster_that_is_not_ours_is_billed_and_left_alone(start_cluster
     seed, heir = cluster.primaries[0], cluster.replicas[0]
     pool = {"provisioner": "static", "addresses": [seed.url], "min_instances": 4}
     async with serving(tmp_path, [seed.endpoint], **pool) as (service, client):
-        scaler = service.steering.scaler
+        scaler = service.scaler_link.scaler
         status = await service.status()
         assert (len(status["instances"]), status["running_instances"]) == (2, 3)
         with pytest.raises(UserError, match="fixed at the cluster's 2 shards"):
@@ -141,10 +141,10 @@ async def test_a_cluster_that_is_not_ours_is_billed_and_left_alone(start_cluster
         await client.mset(KEYS)
         await until(lambda: scaler.cache.stored_keys == len(KEYS))
         forgotten = []
-        scaler._upkeep._forget_keys = forgotten.append
+        scaler._health._forget_keys = forgotten.append
         heir.call("CLUSTER", "FAILOVER")
         promoted = str(heir.endpoint)
-        await until(lambda: promoted in (name for name, _ in scaler._upkeep._run_ids.values()))
+        await until(lambda: promoted in (name for name, _ in scaler._health._run_ids.values()))
         assert not forgotten
         assert scaler.cache.stored_keys == len(KEYS)
 
@@ -156,7 +156,7 @@ async def test_a_shrink_first_evicts_what_will_not_fit(start_cluster, tmp_path):
         hot = await fill(client, 16 * MB)
         # The servers' policy is noeviction, so a key that did not fit would fail the move.
         await scale(service, 1)
-        assert service.steering.scaler.pool.failures == 0
+        assert service.scaler_link.scaler.pool.failures == 0
         assert await client.exists(*hot) == len(hot)
         assert 700 < cluster.nodes[0].call("DBSIZE") < 1500
 
@@ -168,12 +168,12 @@ async def test_a_target_that_a_failover_left_down_is_mended_without_a_lease(star
     cluster.replicas[0].call("CLUSTER", "FAILOVER")
     await until(lambda: b"state:fail" in target.call("CLUSTER", "INFO"))
     pool = PoolSettings(provisioner="static", addresses=cluster.urls, reshard=True)
-    founder = Founder(wiring.make_provisioner(pool, Path()), pool, lambda: None)
-    await founder.open()
+    bootstrap = Bootstrap(wiring.make_provisioner(pool, Path()), pool, lambda: None)
+    await bootstrap.open()
     try:
         await until(lambda: b"state:ok" in target.call("CLUSTER", "INFO"))
     finally:
-        await founder.close()
+        await bootstrap.close()
 
 
 class Pods(Provisioner):

@@ -9,7 +9,7 @@ import redis
 from ebb_policy.errors import UserError
 from ebb_policy.slots import key_slot
 from ebb_scaler.backend.interface import BackendError
-from ebb_scaler.pool.cluster.admin import Control
+from ebb_scaler.pool.cluster.admin import Admin
 from ebb_scaler.pool.cluster.migration import Host
 from ebb_scaler.pool.cluster.resharding import Resharder
 from tests.cluster.rig import SLOTS, Cluster
@@ -38,13 +38,13 @@ async def resharder_of(nodes, check_may_act=lambda: None):
     async def make_room(node, arriving_bytes):
         pass
 
-    control = Control(lambda: None, check_may_act)
-    resharder = Resharder(control, Host(make_room, lambda: 0))
+    admin = Admin(lambda: None, check_may_act)
+    resharder = Resharder(admin, Host(make_room, lambda: 0))
     resharder.endpoints = [node.endpoint for node in nodes]
     try:
         yield resharder
     finally:
-        await control.close()
+        await admin.close()
 
 
 async def reshard(nodes, count, check_may_act=lambda: None):

@@ -4,7 +4,7 @@ import pytest
 import trustme
 
 from ebb_policy.slots import key_slot
-from ebb_proxy.routing.cluster.slot_map import Layout, next_layout
+from ebb_proxy.routing.cluster.slot_map import ClusterMap, next_map
 from ebb_scaler.backend.topology import parse_nodes
 from ebb_scaler.provisioners.base import Endpoint
 from ebb_scaler.provisioners.registry import make_provisioner
@@ -22,31 +22,31 @@ def view(**nodes):
     return parse_nodes("\n".join(lines).encode(), Endpoint("seed", 1))
 
 
-def numbers(layout):
-    return {node.id: number for number, node in layout.nodes.items()}
+def numbers(cluster_map):
+    return {node.id: number for number, node in cluster_map.nodes.items()}
 
 
 FIRST = view(b="master 100-16383", a="master 0-99", r="slave", spare="master")
-START = next_layout(Layout(), FIRST, {})
+START = next_map(ClusterMap(), FIRST, {})
 
 
 def test_a_stale_view_cannot_move_a_slot_back():
     later = view(a="master 0-100", b="master 101-16383", spare="master")
-    moved = next_layout(START, FIRST, {"b": later})
+    moved = next_map(START, FIRST, {"b": later})
     assert moved.owner_ids[100] == "a"
-    assert next_layout(moved, FIRST, {"a": later}).owner_ids[100] == "a"
+    assert next_map(moved, FIRST, {"a": later}).owner_ids[100] == "a"
 
 
 @pytest.mark.parametrize("old_primary", ["master,fail", "slave"])
 def test_a_promoted_replica_takes_its_primarys_number(old_primary):
     promoted = view(a=old_primary, b="master 100-16383", r="master 0-99", spare="master")
     assert numbers(START) == {"a": 0, "b": 1, "spare": 2}
-    assert numbers(next_layout(START, promoted, {})) == {"r": 0, "b": 1, "spare": 2}
+    assert numbers(next_map(START, promoted, {})) == {"r": 0, "b": 1, "spare": 2}
 
 
 def test_a_promotion_waits_until_the_old_primary_knows_of_it():
     promoted = view(a="slave", b="master 100-16383", r="master 0-99", spare="master")
-    assert numbers(next_layout(START, promoted, {"a": FIRST})) == numbers(START)
+    assert numbers(next_map(START, promoted, {"a": FIRST})) == numbers(START)
 
 
 async def test_static_addresses_are_asked_unless_the_setting_decides(

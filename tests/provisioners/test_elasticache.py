@@ -12,7 +12,7 @@ from pydantic import ValidationError
 from typer.testing import CliRunner
 
 from ebb_scaler.clock import ReplayClock
-from ebb_scaler.pool.instances import Roster
+from ebb_scaler.pool.instances import Instances
 from ebb_scaler.provisioners.base import ProvisionError
 from ebb_scaler.provisioners.registry import make_provisioner
 from ebb_scaler.settings import PoolSettings
@@ -107,9 +107,9 @@ async def test_a_busy_group_is_adopted_but_deleted_only_with_its_tag(aws, opened
 async def test_an_adopted_group_keeps_its_paid_hour(aws, opened):
     aws.add_group("shop-0-aaaaaa", tag="shop").replication_group_create_time -= timedelta(hours=5)
     pool = await opened()
-    roster = Roster(pool, None, ReplayClock(), lambda: None)
-    roster.add(pool.found[0])
-    assert roster.started_at_s[0] == pytest.approx(-5 * 3600, abs=300)
+    provisioned = Instances(pool, None, ReplayClock(), lambda: None)
+    provisioned.add(pool.found[0])
+    assert provisioned.started_at_s[0] == pytest.approx(-5 * 3600, abs=300)
 
 
 async def test_two_groups_for_one_shard_stop_the_start(aws, opened):

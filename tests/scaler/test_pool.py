@@ -58,8 +58,8 @@ async def running(tmp_path, monkeypatch):
         redis.asyncio.from_url(f"redis://{service.addresses['redis']}") as client,
     ):
         await client.mset({str(number): number for number in range(100)})
-        scaler = service.steering.scaler
-        yield scaler, scaler.pool.roster.provisioner, client
+        scaler = service.scaler_link.scaler
+        yield scaler, scaler.pool.provisioned.provisioner, client
         assert await client.exists(*map(str, range(100))) == 100
 
 

@@ -10,7 +10,7 @@ from ebb_scaler.pool.slot_plan import assign_slots
 from ebb_scaler.provisioners.base import Endpoint, Instance
 from ebb_scaler.state.checkpoints import Checkpoint, Checkpoints
 from ebb_scaler.state.folder import DamagedState, StateError, StateFolder
-from ebb_scaler.state.slot_map import Layout
+from ebb_scaler.state.slot_map import SlotMap
 from tests.servers import wait_until
 
 KEYS = [f"k{number}" for number in range(200)]
@@ -37,9 +37,9 @@ def static(*servers):
 
 def test_a_layout_in_mid_move_survives_saving():
     instances = [Instance(shard, f"n{shard}", Endpoint()) for shard in range(3)]
-    layout = Layout().moved_to(assign_slots(range(3)), instances)
-    moving = layout.moved_to(assign_slots([0, 2], layout.owners), instances)
-    assert Layout.from_json(json.loads(json.dumps(moving.to_json()))) == moving
+    slot_map = SlotMap().moved_to(assign_slots(range(3)), instances)
+    moving = slot_map.moved_to(assign_slots([0, 2], slot_map.owners), instances)
+    assert SlotMap.from_json(json.loads(json.dumps(moving.to_json()))) == moving
     assert set(moving.sources.values()) == {1}
     assert moving.settled().names == {0: "n0", 2: "n2"}
     assert "n1" in moving.settled().known

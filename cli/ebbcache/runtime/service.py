@@ -11,26 +11,26 @@ from aiohttp import web
 
 from ebb_policy.batch import AccessBatch
 from ebb_policy.errors import UserError
-from ebb_proxy.accesses.miss_timer import stopwatch_for
+from ebb_proxy.accesses.miss_timer import miss_timer_for
 from ebb_proxy.accesses.recorder import Recorder
 from ebb_proxy.accesses.trace_recorder import TraceRecorder
 from ebb_proxy.backends.links import LinkOptions
 from ebb_proxy.memcached.client import MemcachedClient
-from ebb_proxy.memcached.server import MemcachedFront
+from ebb_proxy.memcached.server import MemcachedServer
 from ebb_proxy.monitoring.web import make_app
 from ebb_proxy.origins.read_through import ReadThrough, check_origins
 from ebb_proxy.read_write.gate import ReadWrite, check_read_write
 from ebb_proxy.redis.client import RedisClient
-from ebb_proxy.redis.server import RedisFront
+from ebb_proxy.redis.server import RedisServer
 from ebb_proxy.routing.cluster.fleet import ClusterFleet
-from ebb_proxy.scaler_link.interface import Alone, Steering
-from ebb_proxy.scaler_link.remote import Shared
+from ebb_proxy.scaler_link.interface import LocalScaler, ScalerLink
+from ebb_proxy.scaler_link.remote import RemoteScaler
 from ebb_proxy.server import tls
 from ebb_proxy.server.clients import Clients
 from ebb_proxy.server.listeners import bound_address, listen, stop_listening
 from ebb_proxy.server.users import Users
 from ebb_scaler.clock import ReplayClock, WallClock
-from ebb_scaler.pool.cluster.bootstrap import Founder
+from ebb_scaler.pool.cluster.bootstrap import Bootstrap
 from ebb_scaler.provisioners.base import Endpoint
 from ebb_scaler.provisioners.registry import make_provisioner
 from ebb_scaler.scaler import Scaler
@@ -77,9 +77,9 @@ class Service:
         self.recorder = Recorder(stamps, follows_ttls=settings.clock == "wall")
         link_options = LinkOptions(settings.limits, tls.backend_context(settings.tls))
         self.fleet = make_fleet(self.recorder, link_options, _can_be_sharded(settings), seeds)
-        self.steering: Steering
+        self.scaler_link: ScalerLink
         if isinstance(self.fleet, ClusterFleet):
-            self.steering = Shared(
+            self.scaler_link = RemoteScaler(
                 self.fleet,
                 None if role is Role.PROXY else self._make_scaler,
                 stamps.unix_s(0),
@@ -87,18 +87,18 @@ class Service:
                 settings.coordination.max_backlog or settings.pool.instance_memory // 20,
             )
         else:
-            self.steering = Alone(self._make_scaler())
+            self.scaler_link = LocalScaler(self._make_scaler())
         self._trace = TraceRecorder(settings.record)
         if settings.scaler.mode != "route":
             self.recorder.consume = self._consume
-        self.pin = self.steering.pin
-        self.move_clock = self.steering.move_clock
+        self.pin = self.scaler_link.pin
+        self.move_clock = self.scaler_link.move_clock
         self.clients = Clients(settings.limits, self.fleet.stats)
-        self.front = RedisFront(self.fleet, self.clients, Users(settings.auth), self)
-        self.memcached = MemcachedFront(self.fleet, self.clients, Users(settings.auth))
+        self.redis = RedisServer(self.fleet, self.clients, Users(settings.auth), self)
+        self.memcached = MemcachedServer(self.fleet, self.clients, Users(settings.auth))
         self.origins = ReadThrough(self.fleet)
-        scaler = None if seeds else self.steering.scaler
-        self.read_write = ReadWrite(scaler, self.front, self.recorder) if scaler else None
+        scaler = None if seeds else self.scaler_link.scaler
+        self.read_write = ReadWrite(scaler, self.redis, self.recorder) if scaler else None
         self._use_classes(settings)
         self._running = AsyncExitStack()
 
@@ -110,39 +110,39 @@ class Service:
     def _backend_tls(self) -> ssl.SSLContext | None:
         return self.fleet.link_options.tls
 
-    async def _found_cluster(self, stack: AsyncExitStack) -> None:
+    async def _bootstrap_cluster(self, stack: AsyncExitStack) -> None:
         """A provisioner's nodes are made a cluster here, since the lease needs one to live in."""
         provisioner = make_provisioner(self.settings.pool, self._state.path)
         may_reshard = self.settings.pool.reshard and self.settings.scaler.mode == "auto"
         if may_reshard or (provisioner.owns_instances and not provisioner.reshards):
-            founder = Founder(provisioner, self.settings.pool, self._backend_tls)
-            stack.push_async_callback(founder.close)
-            await founder.open()
+            bootstrap = Bootstrap(provisioner, self.settings.pool, self._backend_tls)
+            stack.push_async_callback(bootstrap.close)
+            await bootstrap.open()
 
     def _consume(self, batch: AccessBatch) -> None:
         if self.settings.record.folder:
             self._trace.add(batch)
         if self.read_write is not None:
             self.read_write.hear(batch)
-        self.steering.consume(batch)
+        self.scaler_link.consume(batch)
 
     def _use_classes(self, settings: Settings) -> None:
         self.origins.use(settings.classes)
-        self.front.read_through(self.origins)
+        self.redis.read_through(self.origins)
         if self.read_write is not None:
             self.read_write.use(settings.prices, settings.classes)
-        self.recorder.stopwatch = stopwatch_for(settings.prices, settings.classes)
+        self.recorder.miss_timer = miss_timer_for(settings.prices, settings.classes)
 
     def own_status(self) -> dict[str, Any]:
-        return self.steering.own_status() | self._proxy_status()
+        return self.scaler_link.own_status() | self._proxy_status()
 
     async def status(self) -> dict[str, Any]:
         if self._seeds and not self.addresses:
             raise UserError("ebbcache is still joining its cluster")
-        return await self.steering.status() | self._proxy_status()
+        return await self.scaler_link.status() | self._proxy_status()
 
     def _proxy_status(self) -> dict[str, Any]:
-        stats, scaler = self.fleet.stats, self.steering.scaler
+        stats, scaler = self.fleet.stats, self.scaler_link.scaler
         return {
             "origins": self.origins.status(),
             "read_write": self.read_write.status() if self.read_write else {},
@@ -166,7 +166,7 @@ class Service:
         check_read_write(settings.classes, clustered=bool(self._seeds))
         server_tls = tls.server_context(settings.tls)
         backend_tls = await asyncio.to_thread(tls.backend_context, settings.tls)
-        if (scaler := self.steering.scaler) is not None:
+        if (scaler := self.scaler_link.scaler) is not None:
             readdressed = settings.pool.addresses != self.settings.pool.addresses
             if readdressed and settings.pool.provisioner == "static":
                 scaler.pool.use(await make_provisioner(settings.pool, settings.state_dir).open())
@@ -178,7 +178,7 @@ class Service:
         self.fleet.link_options.update(settings.limits, backend_tls)
         self.clients.limits = settings.limits
         self._use_classes(settings)
-        self.front.use(Users(settings.auth))
+        self.redis.use(Users(settings.auth))
         self.memcached.use(Users(settings.auth))
         self.settings = settings
 
@@ -196,14 +196,14 @@ class Service:
             if "http" in servers:
                 await servers["http"].start_serving()
             if self._seeds and self._role is not Role.PROXY:
-                await self._found_cluster(stack)
+                await self._bootstrap_cluster(stack)
             await connect_fleet(self.fleet, self._seeds)
-            stack.push_async_callback(self.steering.close)
+            stack.push_async_callback(self.scaler_link.close)
             stack.push_async_callback(self.origins.close)
             stack.callback(self.memcached.close)
-            await self.steering.open()
-            if not await self.front.discover():
-                stack.callback(asyncio.create_task(self.front.keep_discovering()).cancel)
+            await self.scaler_link.open()
+            if not await self.redis.discover():
+                stack.callback(asyncio.create_task(self.redis.keep_discovering()).cancel)
             stack.push_async_callback(
                 lambda: self.clients.drain(self.settings.limits.drain_timeout)
             )
@@ -229,7 +229,7 @@ class Service:
             wanted = wanted.model_copy(update=dict.fromkeys(unasked))
         servers = {}
         clients: dict[str, Callable[[], Any]] = {
-            "redis": lambda: RedisClient(self.front),
+            "redis": lambda: RedisClient(self.redis),
             "memcached": lambda: MemcachedClient(self.memcached),
         }
         context = self._tls.listening if self._tls else None

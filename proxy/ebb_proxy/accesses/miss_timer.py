@@ -11,7 +11,7 @@ from ebb_policy.settings import KeyClass, Prices
 MAX_OPEN_MISSES = 65_536
 
 
-class Stopwatch:
+class MissTimer:
     def __init__(self, cap_s: float) -> None:
         self.cap_s = cap_s
         # By hash, so that a long key takes no more room than a short one.
@@ -32,6 +32,6 @@ class Stopwatch:
         return 0
 
 
-def stopwatch_for(prices: Prices, classes: Sequence[KeyClass]) -> Stopwatch | None:
+def miss_timer_for(prices: Prices, classes: Sequence[KeyClass]) -> MissTimer | None:
     priced = prices.miss_per_second or any(each.miss_per_second for each in classes)
-    return Stopwatch(prices.max_miss_time) if priced else None
+    return MissTimer(prices.max_miss_time) if priced else None

@@ -12,7 +12,7 @@ cdef class Recorder:
     cdef readonly double now_s
     cdef readonly long long faults
     cdef public object consume
-    cdef public object stopwatch
+    cdef public object miss_timer
     cdef object _read_clock
     cdef bint _follows_ttls
 

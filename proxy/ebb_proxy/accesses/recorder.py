@@ -5,7 +5,7 @@ import secrets
 from collections.abc import Callable
 
 from ebb_policy.batch import AccessBatch, Op
-from ebb_proxy.accesses.miss_timer import Stopwatch
+from ebb_proxy.accesses.miss_timer import MissTimer
 from ebb_proxy.resp.frame import Frame
 from ebb_scaler.clock import Clock
 
@@ -27,7 +27,7 @@ class Recorder:
         self.now_s = 0.0
         self.faults = 0
         # None unless the time of a miss has a price.
-        self.stopwatch: Stopwatch | None = None
+        self.miss_timer: MissTimer | None = None
         self._read_clock = clock.now_s
         # Backends expire keys in real time, which says nothing about a replayed clock.
         self._follows_ttls = follows_ttls
@@ -43,8 +43,8 @@ class Recorder:
             return
         if not self._follows_ttls:
             ttl_s = 0
-        if self.stopwatch is not None and op in (MISS, WRITE, DELETE):
-            waited_s = self.stopwatch.follow(op, db, frame.argument(index))
+        if self.miss_timer is not None and op in (MISS, WRITE, DELETE):
+            waited_s = self.miss_timer.follow(op, db, frame.argument(index))
             if waited_s:
                 frame.record(index, self.batch, self.now_s, Op.WAITED, db, 0, waited_s)
         frame.record(index, self.batch, self.now_s, op, db, size_bytes, ttl_s)
@@ -56,7 +56,7 @@ class Recorder:
     ) -> None:
         """One miss that went to an origin. The TTL is None if nothing was stored."""
         self.tick()
-        took_s = 0 if self.stopwatch is None else min(took_s, self.stopwatch.cap_s)
+        took_s = 0 if self.miss_timer is None else min(took_s, self.miss_timer.cap_s)
         if stored_ttl_s is None:
             self.batch.append(self.now_s, Op.UNSTORED, key, size_bytes, took_s, db)
         else:

@@ -25,7 +25,7 @@ from ebb_scaler.eviction import watermarks
 from ebb_scaler.provisioners.base import Instance
 
 if TYPE_CHECKING:
-    from ebb_proxy.routing.standalone.key_mover import Transfer
+    from ebb_proxy.routing.standalone.key_mover import KeyMover
 
 log = logging.getLogger(__name__)
 
@@ -43,7 +43,7 @@ class Backend:
         self.shard = links.instance.shard
         self.written_bytes = 0
         self.largest_write_bytes = math.inf
-        self.inbound: Transfer | None = None
+        self.inbound: KeyMover | None = None
         self._on_pressure = on_pressure
         self._fills = fills
         self._filling = fills.by_name

@@ -1,1 +1,1 @@
-"""The memcached front: three codecs, and one set of operations on Redis strings."""
+"""The memcached side of the proxy: three codecs, and one set of operations on Redis strings."""

@@ -12,7 +12,7 @@ cdef frozenset _KEYLESS
 
 cdef class MemcachedClient(Connection):
     cdef readonly Codec codec
-    cdef readonly object front
+    cdef readonly object server
     cdef public object user
     cdef Store _store
 

@@ -13,19 +13,19 @@ from ebb_proxy.server.connection import Connection
 from ebb_proxy.transport.request import Request
 
 if TYPE_CHECKING:
-    from ebb_proxy.memcached.server import MemcachedFront
+    from ebb_proxy.memcached.server import MemcachedServer
 
 GET = terms.GET
 _KEYLESS = frozenset((terms.ANSWER, terms.QUIT, terms.LOGIN, terms.FLUSH, terms.STATS))
 
 
 class MemcachedClient(Connection):
-    def __init__(self, front: "MemcachedFront") -> None:
-        super().__init__(front.fleet.turn, front.fleet.stats, front.clients)
-        self.front = front
+    def __init__(self, server: "MemcachedServer") -> None:
+        super().__init__(server.fleet.turn, server.fleet.stats, server.clients)
+        self.server = server
         self.codec: Codec | None = None
         self.user: str | None = None
-        self._store = front.store
+        self._store = server.store
 
     def serve_next(self) -> bool:
         if self.codec is None:
@@ -34,21 +34,21 @@ class MemcachedClient(Connection):
                 return False
             is_binary = reader.first_byte() == REQUEST_MAGIC
             self.codec = BinaryCodec(reader) if is_binary else TextCodec(reader)
-            self.front.refresh(self)
+            self.server.refresh(self)
         operation = self.codec.next_operation()
         if operation is None:
             return False
         self._stats.requests += 1
         if operation.verb is not GET and operation.verb in _KEYLESS:
-            self.front.handle(self, operation)
+            self.server.handle(self, operation)
             return True
         operation.sink = self
         self._store.prepare(operation)
         assert operation.command is not None
         self.owe(operation, operation.command.short_reply)
         self._store.send(operation)
-        if len(operation.keys) > 1 and self.front.fleet.router.runs_alone:
-            self.front.fleet.router.runs_alone = False
+        if len(operation.keys) > 1 and self.server.fleet.router.runs_alone:
+            self.server.fleet.router.runs_alone = False
             self.wait_for_replies()
         return True
 

@@ -21,7 +21,7 @@ from ebb_scaler.backend.interface import BackendError, parse_info
 _EMPTY_GROUPS = (b"items", b"slabs", b"sizes", b"conns")
 
 
-class MemcachedFront:
+class MemcachedServer:
     def __init__(self, fleet: Fleet, clients: Clients, users: Users) -> None:
         self.fleet = fleet
         self.clients = clients

@@ -1,7 +1,7 @@
 """An origin that is a prefix in an S3 bucket.
 
 boto3 finds the credentials and the endpoint and signs each URL, on a thread. The object then comes
-over our own connections, where a time-out can end a transfer and nothing is retried or redirected.
+over our own connections, where a time-out can end a mover and nothing is retried or redirected.
 """
 
 import asyncio

@@ -9,7 +9,7 @@ from ebb_policy.readwrite.gated import GatedCache
 from ebb_policy.settings import KeyClass, Prices
 from ebb_proxy.accesses.recorder import Recorder
 from ebb_proxy.read_write.write_dropper import WriteDropper
-from ebb_proxy.redis.server import RedisFront
+from ebb_proxy.redis.server import RedisServer
 from ebb_scaler.scaler import Scaler
 
 
@@ -23,14 +23,14 @@ def check_read_write(classes: Sequence[KeyClass], clustered: bool) -> None:
 
 
 class ReadWrite:
-    def __init__(self, scaler: Scaler, front: RedisFront, recorder: Recorder) -> None:
+    def __init__(self, scaler: Scaler, server: RedisServer, recorder: Recorder) -> None:
         setup = scaler.setup
         self._observing = scaler.observing
-        self._router = front.fleet.router
+        self._router = server.fleet.router
         self._gate = Gate(setup.prices, setup.classes, setup.policy.max_read_write_keys)
         self._gated = GatedCache(self._gate, scaler.cache)
         self._dropper = WriteDropper(
-            self._gated, self._router, recorder, lambda: bool(front.watches.active)
+            self._gated, self._router, recorder, lambda: bool(server.watches.active)
         )
 
     def use(self, prices: Prices, classes: Sequence[KeyClass]) -> None:

@@ -13,7 +13,7 @@ cdef class RedisClient(Connection):
     cdef public bint intercepted
     cdef readonly RequestScanner scanner
     cdef readonly Command last_command
-    cdef readonly object front
+    cdef readonly object server
     cdef readonly object session
     cdef public object origin_reads
     cdef public bint may_fetch

@@ -12,13 +12,13 @@ from ebb_proxy.transport.request import make_request
 
 if TYPE_CHECKING:
     from ebb_proxy.redis.origin_reads import RedisReads
-    from ebb_proxy.redis.server import RedisFront
+    from ebb_proxy.redis.server import RedisServer
 
 
 class RedisClient(Connection):
-    def __init__(self, front: "RedisFront") -> None:
-        super().__init__(front.fleet.turn, front.fleet.stats, front.clients)
-        self.front = front
+    def __init__(self, server: "RedisServer") -> None:
+        super().__init__(server.fleet.turn, server.fleet.stats, server.clients)
+        self.server = server
         self.db = 0
         self.protocol = 2
         # The session is in a state that changes what commands mean, such as inside MULTI.
@@ -30,10 +30,10 @@ class RedisClient(Connection):
         self._held: Frame | None = None
         self.last_command: Command | None = None
         self.scanner = RequestScanner(self.input, 0, 0)
-        self.session: Session = Session(next(front.clients.ids))
-        self._router = front.fleet.router
-        self._commands = front.commands
-        front.refresh(self)
+        self.session: Session = Session(next(server.clients.ids))
+        self._router = server.fleet.router
+        self._commands = server.commands
+        server.refresh(self)
 
     def serve_next(self) -> bool:
         frame = self._held
@@ -62,7 +62,7 @@ class RedisClient(Connection):
             or command.handler
             or not command.accepts(frame.count)
         ):
-            self.front.handle(self, frame, command)
+            self.server.handle(self, frame, command)
         elif self.origin_reads is None or not self.origin_reads.serve(self, frame, command):
             self.forward(frame, command)
         if self._router.runs_alone:

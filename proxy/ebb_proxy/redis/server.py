@@ -45,7 +45,7 @@ class Controls(Protocol):
     async def move_clock(self, unix_s: float) -> None: ...
 
 
-class RedisFront:
+class RedisServer:
     def __init__(self, fleet: Fleet, clients: Clients, users: Users, controls: Controls) -> None:
         self.fleet = fleet
         self.clients = clients

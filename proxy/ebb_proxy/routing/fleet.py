@@ -13,8 +13,8 @@ from ebb_proxy.backends.fills import Fills
 from ebb_proxy.backends.link import CHECKS_PER_TIMEOUT
 from ebb_proxy.backends.links import LinkOptions, Links
 from ebb_proxy.routing.router import Router
-from ebb_proxy.routing.slot_map_lock import LayoutLock
-from ebb_proxy.routing.standalone.key_mover import Transfer
+from ebb_proxy.routing.slot_map_lock import SlotMapLock
+from ebb_proxy.routing.standalone.key_mover import KeyMover
 from ebb_proxy.transport.stats import Stats
 from ebb_proxy.transport.writer import Turn
 from ebb_scaler.backend.interface import Key, scan_keys
@@ -42,7 +42,7 @@ class Fleet:
         self.turn = Turn()
         self.stats = Stats()
         self.router = Router(sharded)
-        self.layout = LayoutLock()
+        self.slot_map_lock = SlotMapLock()
         self.fills = Fills()
         self.shards: dict[int, Backend] = {}
         self.owners: list[int] = []
@@ -81,21 +81,21 @@ class Fleet:
         elif not backend.is_cut_off:
             backend.links.use(instance)
             return
-        async with self.layout.change():
+        async with self.slot_map_lock.change():
             self.shards[instance.shard] = backend
             backend.links.use(instance)
             try:
-                await self._furnish(backend)
+                await self._prepare(backend)
             except BaseException:
                 backend.cut_off("it could not be prepared")
                 raise
 
-    async def furnish(self, shard: int) -> None:
-        async with self.layout.change():
+    async def prepare(self, shard: int) -> None:
+        async with self.slot_map_lock.change():
             if shard in self.shards:
-                await self._furnish(self.shards[shard])
+                await self._prepare(self.shards[shard])
 
-    async def _furnish(self, backend: Backend) -> None:
+    async def _prepare(self, backend: Backend) -> None:
         for observer in self.observers:
             await observer.attached(backend)
 
@@ -111,7 +111,7 @@ class Fleet:
         for slot, source in sources.items():
             inbound.setdefault(backend_by_slot[slot], {})[slot] = self.shards[source]
         await asyncio.sleep(0)
-        async with self.layout.change(), AsyncExitStack() as pauses:
+        async with self.slot_map_lock.change(), AsyncExitStack() as pauses:
             for observer in self.observers:
                 await observer.slots_moving(set(moves))
             for backend in losers:
@@ -125,7 +125,7 @@ class Fleet:
             self.scan_order = sorted(self._holders, key=lambda n: (n not in giving, n))
             for backend in self.backends:
                 if backend in inbound and backend.inbound is None:
-                    backend.inbound = Transfer(backend, {}, self.stats)
+                    backend.inbound = KeyMover(backend, {}, self.stats)
                 if backend.inbound is not None:
                     backend.inbound.source_by_slot = inbound.get(backend, {})
                     backend.release()
@@ -135,7 +135,7 @@ class Fleet:
                     self.router.dispatch(request)
 
     async def finish_moves(self) -> None:
-        sources = {source for move in self._transfers() for source in move.source_by_slot.values()}
+        sources = {source for move in self._movers() for source in move.source_by_slot.values()}
         for source in sorted(sources, key=lambda backend: backend.shard):
             async for db, names in scan_keys(source):
                 started_s, requests = time.monotonic(), self.stats.requests
@@ -144,21 +144,21 @@ class Fleet:
                     # While clients are active, moves take at most half of the time.
                     await asyncio.sleep(min(time.monotonic() - started_s, LONGEST_REST_S))
         # A source may be stopped next, so nothing may still be asking it.
-        async with self.layout.change():
-            for transfer in self._transfers():
-                await transfer.target.end_inbound()
+        async with self.slot_map_lock.change():
+            for mover in self._movers():
+                await mover.target.end_inbound()
             self._holders = set(self.owners)
 
     async def _move_page(self, source: Backend, db: int, names: list[bytes]) -> None:
-        keys_by_transfer: dict[Transfer, list[Key]] = {}
+        keys_by_mover: dict[KeyMover, list[Key]] = {}
         for name in names:
-            transfer = self.router.backend_by_slot[key_slot(name)].inbound
-            if transfer is not None and transfer.source_of((db, name)) is source:
-                keys_by_transfer.setdefault(transfer, []).append((db, name))
-        for transfer, keys in keys_by_transfer.items():
-            await transfer.fetch_or_raise(keys)
+            mover = self.router.backend_by_slot[key_slot(name)].inbound
+            if mover is not None and mover.source_of((db, name)) is source:
+                keys_by_mover.setdefault(mover, []).append((db, name))
+        for mover, keys in keys_by_mover.items():
+            await mover.fetch_or_raise(keys)
 
-    def _transfers(self) -> list[Transfer]:
+    def _movers(self) -> list[KeyMover]:
         return [backend.inbound for backend in self.backends if backend.inbound is not None]
 
     @property
@@ -172,10 +172,10 @@ class Fleet:
 
     @asynccontextmanager
     async def keys_still(self) -> AsyncIterator[None]:
-        """With the layout steady: inside this, each key is on one instance and stays there."""
+        """With the slot map steady: inside this, each key is on one instance and stays there."""
         async with AsyncExitStack() as locks:
-            for transfer in self._transfers():
-                await locks.enter_async_context(transfer.lock)
+            for mover in self._movers():
+                await locks.enter_async_context(mover.lock)
             yield
 
     async def _watch(self) -> None:

@@ -5,8 +5,8 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
 
-class LayoutLock:
-    """Many may rely on the layout at once. A change waits for them, and newcomers wait for it."""
+class SlotMapLock:
+    """Many may rely on the slot map at once. A change waits for them, and newcomers wait for it."""
 
     def __init__(self) -> None:
         self._changing = asyncio.Lock()

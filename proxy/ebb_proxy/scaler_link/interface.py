@@ -8,7 +8,7 @@ from ebb_scaler.scaler import Scaler
 from ebb_scaler.status import describe
 
 
-class Steering(ABC):
+class ScalerLink(ABC):
     @property
     @abstractmethod
     def scaler(self) -> Scaler | None:
@@ -38,7 +38,7 @@ class Steering(ABC):
         return self.own_status()
 
 
-class Alone(Steering):
+class LocalScaler(ScalerLink):
     """A standalone pool: one process is both its proxy and its scaler."""
 
     def __init__(self, scaler: Scaler) -> None:

@@ -10,7 +10,7 @@ from typing import Any
 from ebb_policy.batch import AccessBatch
 from ebb_policy.errors import UserError
 from ebb_proxy.scaler_link import packing
-from ebb_proxy.scaler_link.shared_keys import Meeting, Reader
+from ebb_proxy.scaler_link.shared_keys import Reader, SharedKeys
 from ebb_scaler.backend.interface import SHARED_KEYS, BackendError
 from ebb_scaler.scaler import Scaler
 from ebb_scaler.state.folder import FORMAT
@@ -29,10 +29,10 @@ PROXY_REMEMBERED_S = 5.0
 HOLD_WRITES_S = 0.05
 
 
-class Term:
-    def __init__(self, scaler: Scaler, meeting: Meeting) -> None:
+class Leader:
+    def __init__(self, scaler: Scaler, shared_keys: SharedKeys) -> None:
         self.scaler = scaler
-        self._meeting = meeting
+        self._shared_keys = shared_keys
         self._unpacker = packing.Unpacker()
         self._batch = AccessBatch(scaler.path.hash_seed)
         self._heard_at_s: dict[bytes, float] = {}
@@ -93,7 +93,7 @@ class Term:
             if self.scaler.may_act():
                 with contextlib.suppress(BackendError):
                     text = json.dumps({"format": FORMAT, "data": data})
-                    await self._meeting.call(b"SET", SHARED_KEYS[name], text.encode())
+                    await self._shared_keys.call(b"SET", SHARED_KEYS[name], text.encode())
 
     async def _hand_over_forever(self) -> None:
         while True:
@@ -103,7 +103,7 @@ class Term:
 
     async def _load(self, name: str) -> Any:
         try:
-            saved = json.loads(await self._meeting.call(b"GET", SHARED_KEYS[name]) or "{}")
+            saved = json.loads(await self._shared_keys.call(b"GET", SHARED_KEYS[name]) or "{}")
             return saved["data"] if saved.get("format") == FORMAT else None
         except (ValueError, KeyError, AttributeError):
             return None
@@ -114,9 +114,9 @@ class Term:
         return max(1, len(self._heard_at_s))
 
     async def _read_forever(self) -> None:
-        seconds, _ = await self._meeting.call(b"TIME")
+        seconds, _ = await self._shared_keys.call(b"TIME")
         oldest_ms = 1000 * int(seconds) - MAX_QUESTION_AGE_MS
-        with contextlib.closing(Reader(self._meeting, SHARED_KEYS["inbox"])) as reader:
+        with contextlib.closing(Reader(self._shared_keys, SHARED_KEYS["inbox"])) as reader:
             while True:
                 entries = await reader.read()
                 if not entries or not self.scaler.may_act():
@@ -124,7 +124,7 @@ class Term:
                 # What has been read is dropped, so that a successor does not bill it again.
                 sent_ms, sequence = map(int, reader.last_id.split(b"-"))
                 first_unread = b"%d-%d" % (sent_ms, sequence + 1)
-                self._meeting.host.ask([b"XTRIM", SHARED_KEYS["inbox"], b"MINID", first_unread])
+                self._shared_keys.host.ask([b"XTRIM", SHARED_KEYS["inbox"], b"MINID", first_unread])
                 for entry_id, fields in entries:
                     try:
                         self._take(fields, fresh=int(entry_id.split(b"-")[0]) >= oldest_ms)
@@ -149,11 +149,11 @@ class Term:
         except (UserError, BackendError) as error:
             reply = {"error": str(error)}
         with contextlib.suppress(BackendError):
-            entry_id = await self._meeting.call(
+            entry_id = await self._shared_keys.call(
                 *(b"XADD", SHARED_KEYS["replies"], b"MAXLEN", MAX_REPLIES_KEPT, b"*", b"to", to),
                 *(b"number", b"%d" % number, b"reply", json.dumps(reply).encode()),
             )
             # A status is large, and the stream lives in memory that is paid for.
             if question[0] == "status":
                 oldest = b"%d" % (int(entry_id.split(b"-")[0]) - REPLY_KEPT_MS)
-                await self._meeting.call(b"XTRIM", SHARED_KEYS["replies"], b"MINID", oldest)
+                await self._shared_keys.call(b"XTRIM", SHARED_KEYS["replies"], b"MINID", oldest)

@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import time
 
-from ebb_proxy.scaler_link.shared_keys import Meeting
+from ebb_proxy.scaler_link.shared_keys import SharedKeys
 from ebb_scaler.backend.interface import SHARED_KEYS, BackendError
 
 RENEWALS_PER_LEASE = 10
@@ -22,9 +22,9 @@ _RELEASE = b"if redis.call('GET', KEYS[1]) == ARGV[1] then redis.call('DEL', KEY
 
 
 class Lease:
-    def __init__(self, meeting: Meeting, name: str, duration_s: float) -> None:
+    def __init__(self, shared_keys: SharedKeys, name: str, duration_s: float) -> None:
         self.interval_s = duration_s / RENEWALS_PER_LEASE
-        self._meeting = meeting
+        self._shared_keys = shared_keys
         self._name = name.encode()
         self._duration_s = duration_s
         self._until_s = 0.0
@@ -37,7 +37,7 @@ class Lease:
         try:
             for _ in range(0 if eager else 3):
                 await asyncio.sleep(self.interval_s)
-                if await self._meeting.call(b"EXISTS", _KEY):
+                if await self._shared_keys.call(b"EXISTS", _KEY):
                     return False
             await self._renew()
         except BackendError:
@@ -56,10 +56,10 @@ class Lease:
     async def release(self) -> None:
         self._until_s = 0
         with contextlib.suppress(BackendError):
-            await self._meeting.call(b"EVAL", _RELEASE, b"1", _KEY, self._name)
+            await self._shared_keys.call(b"EVAL", _RELEASE, b"1", _KEY, self._name)
 
     async def _renew(self) -> None:
         asked_at_s = time.monotonic()
         duration_ms = b"%d" % (1000 * self._duration_s)
-        ours = await self._meeting.call(b"EVAL", _RENEW, b"1", _KEY, self._name, duration_ms)
+        ours = await self._shared_keys.call(b"EVAL", _RENEW, b"1", _KEY, self._name, duration_ms)
         self._until_s = asked_at_s + SAFE_SHARE * self._duration_s if ours else 0

@@ -11,7 +11,7 @@ from typing import Any
 from ebb_policy.errors import UserError
 from ebb_proxy.routing.fleet import Fleet
 from ebb_proxy.scaler_link import packing
-from ebb_proxy.scaler_link.shared_keys import Meeting, Reader
+from ebb_proxy.scaler_link.shared_keys import Reader, SharedKeys
 from ebb_scaler.backend.interface import SHARED_KEYS, BackendError
 
 log = logging.getLogger(__name__)
@@ -24,9 +24,11 @@ NO_SCALER = "no scaler answered in time. Is one running with --role scaler?"
 
 
 class Outbox:
-    def __init__(self, meeting: Meeting, fleet: Fleet, name: str, max_backlog_bytes: int) -> None:
+    def __init__(
+        self, shared_keys: SharedKeys, fleet: Fleet, name: str, max_backlog_bytes: int
+    ) -> None:
         self.lost_batches = 0
-        self._meeting = meeting
+        self._shared_keys = shared_keys
         self._fleet = fleet
         self._name = name.encode()
         self._max_backlog_bytes = max_backlog_bytes
@@ -92,7 +94,7 @@ class Outbox:
         # Redis can bound only the stream's length, so the others are taken to be this one's size.
         max_entries = max(4, self._max_backlog_bytes // max(len(accesses), ENTRY_BYTES // 16))
         try:
-            await self._meeting.call(
+            await self._shared_keys.call(
                 *(b"XADD", SHARED_KEYS["inbox"], b"MAXLEN", b"%d" % max_entries, b"*"),
                 *(b"format", b"%d" % packing.FORMAT, b"from", self._name),
                 *(b"requests", b"%d" % requests, b"accesses", accesses),
@@ -104,7 +106,7 @@ class Outbox:
                 self._answer(number, {"error": f"the scaler cannot be reached: {error}"})
 
     async def listen_forever(self) -> None:
-        with contextlib.closing(Reader(self._meeting, SHARED_KEYS["replies"])) as reader:
+        with contextlib.closing(Reader(self._shared_keys, SHARED_KEYS["replies"])) as reader:
             while True:
                 for _, fields in await reader.read():
                     if fields.get(b"to") == self._name:

@@ -14,11 +14,11 @@ from ebb_policy.errors import UserError
 from ebb_proxy.backends.backend import Backend
 from ebb_proxy.routing.cluster.fleet import ClusterFleet
 from ebb_proxy.scaler_link import packing
-from ebb_proxy.scaler_link.interface import Steering
-from ebb_proxy.scaler_link.leader import Term
+from ebb_proxy.scaler_link.interface import ScalerLink
+from ebb_proxy.scaler_link.leader import Leader
 from ebb_proxy.scaler_link.lease import Lease
 from ebb_proxy.scaler_link.outbox import Outbox
-from ebb_proxy.scaler_link.shared_keys import Meeting
+from ebb_proxy.scaler_link.shared_keys import SharedKeys
 from ebb_scaler.backend.interface import BackendError
 from ebb_scaler.scaler import Scaler
 
@@ -31,7 +31,7 @@ ROOM_TIMEOUT_S = 1.0
 ASK_AGAIN_S = 1.0
 
 
-class Shared(Steering):
+class RemoteScaler(ScalerLink):
     def __init__(
         self,
         fleet: ClusterFleet,
@@ -45,10 +45,10 @@ class Shared(Steering):
         self._fleet = fleet
         self._make_scaler = make_scaler
         self._origin_unix_s = origin_unix_s
-        self._meeting = Meeting(fleet)
-        self._lease = Lease(self._meeting, name, lease_s)
-        self._outbox = Outbox(self._meeting, fleet, name, max_backlog_bytes)
-        self._term: Term | None = None
+        self._shared_keys = SharedKeys(fleet)
+        self._lease = Lease(self._shared_keys, name, lease_s)
+        self._outbox = Outbox(self._shared_keys, fleet, name, max_backlog_bytes)
+        self._leader: Leader | None = None
         self._asking: dict[Backend, asyncio.Task[None]] = {}
         self._tasks: list[asyncio.Task[None]] = []
         self._settled = asyncio.Event()
@@ -56,13 +56,13 @@ class Shared(Steering):
 
     @property
     def scaler(self) -> Scaler | None:
-        return self._term.scaler if self._term and self._lease.held() else None
+        return self._leader.scaler if self._leader and self._lease.held() else None
 
     async def open(self) -> None:
         self._fleet.on_pressure = self._on_pressure
         jobs = [self._outbox.publish_forever(), self._outbox.listen_forever(), self._renew_marks()]
         if self._make_scaler is not None:
-            jobs.append(self._stand_for_office(self._make_scaler))
+            jobs.append(self._seek_lease(self._make_scaler))
         self._tasks = [asyncio.create_task(job) for job in jobs]
         if self._make_scaler is not None:
             await self._settled.wait()
@@ -77,10 +77,10 @@ class Shared(Steering):
 
     def consume(self, batch: AccessBatch) -> None:
         packed = packing.pack(batch, self._origin_unix_s)
-        if self._term is None:
+        if self._leader is None:
             self._outbox.add(packed)
         else:
-            self._term.consume(packed)
+            self._leader.consume(packed)
 
     def own_status(self) -> dict[str, Any]:
         role = "scaler" if self.scaler else "standby" if self._make_scaler else "proxy"
@@ -101,10 +101,10 @@ class Shared(Steering):
         await self._ask(CLOCK_TIMEOUT_S, "clock", unix_s)
 
     async def _ask(self, timeout_s: float, *question: Any) -> Any:
-        if self._term is not None and self._lease.held():
+        if self._leader is not None and self._lease.held():
             # Accesses take the time at which they are heard, so before the clock can move.
             self._fleet.flush_accesses()
-            return await self._term.answer(*question)
+            return await self._leader.answer(*question)
         return await self._outbox.ask(timeout_s, *question)
 
     # Room for writes, while the scaler is another process
@@ -130,7 +130,7 @@ class Shared(Steering):
         """A grant goes stale as others write, and a new instance has none."""
         written_by_backend: dict[Backend, int] = {}
         while True:
-            if self._term is None:
+            if self._leader is None:
                 for backend in self._fleet.serving:
                     if written_by_backend.get(backend) != backend.written_bytes:
                         self._on_pressure(backend.shard)
@@ -139,12 +139,12 @@ class Shared(Steering):
 
     # Being the scaler
 
-    async def _stand_for_office(self, make_scaler: Callable[[], Scaler]) -> None:
+    async def _seek_lease(self, make_scaler: Callable[[], Scaler]) -> None:
         # A task group that fails while it is cancelled raises the failure, not the cancellation.
         while not self._closing:
             if await self._lease.acquire(eager=not self._settled.is_set()):
                 try:
-                    await self._serve_term(make_scaler())
+                    await self._lead(make_scaler())
                 except* (UserError, BackendError) as errors:
                     log.error("Stepping down as the scaler: %s", errors.exceptions[0])
                 except* Exception:
@@ -155,16 +155,16 @@ class Shared(Steering):
                 log.info("Standing by: another scaler holds the lease")
             self._settled.set()
 
-    async def _serve_term(self, scaler: Scaler) -> None:
+    async def _lead(self, scaler: Scaler) -> None:
         scaler.share(self._lease.held)
-        term = Term(scaler, self._meeting)
+        leader = Leader(scaler, self._shared_keys)
 
         async def work() -> None:
-            await term.open()
-            self._term = term
+            await leader.open()
+            self._leader = leader
             self._settled.set()
             log.info("This process is now the scaler")
-            await term.run()
+            await leader.run()
 
         try:
             async with asyncio.TaskGroup() as jobs:
@@ -173,9 +173,9 @@ class Shared(Steering):
                 log.warning("The lease is lost, so this process is no longer the scaler")
                 working.cancel()
         finally:
-            was_open, self._term = self._term is not None, None
+            was_open, self._leader = self._leader is not None, None
             self._fleet.on_pressure = self._on_pressure
             with contextlib.suppress(UserError, BackendError):
                 await scaler.close()
             if was_open:
-                await term.hand_over()
+                await leader.hand_over()

@@ -19,7 +19,7 @@ BLOCK_S = 1
 RETRY_S = 0.05
 
 
-class Meeting:
+class SharedKeys:
     def __init__(self, fleet: ClusterFleet) -> None:
         self._fleet = fleet
 
@@ -38,9 +38,9 @@ class Meeting:
 class Reader:
     """Follows one stream from its start, on a connection of its own."""
 
-    def __init__(self, meeting: Meeting, key: bytes) -> None:
+    def __init__(self, shared_keys: SharedKeys, key: bytes) -> None:
         self.last_id = b"0"
-        self._meeting = meeting
+        self._shared_keys = shared_keys
         self._key = key
         self._link: Link | None = None
 
@@ -48,7 +48,7 @@ class Reader:
         """The next entries, or none after a while. Faults only make it slower."""
         what = (b"COUNT", ENTRIES_PER_READ, b"STREAMS", self._key, self.last_id)
         if self._link is None:
-            self._link = self._meeting.host.links.open_apart()
+            self._link = self._shared_keys.host.links.open_apart()
         try:
             waiting = self._link.ask([b"XREAD", b"BLOCK", b"%d" % (1000 * BLOCK_S), *what])
             async with asyncio.timeout(3 * BLOCK_S):
@@ -58,7 +58,7 @@ class Reader:
         if isinstance(reply, BackendError):
             self.close()
             try:
-                reply = await self._meeting.call(b"XREAD", *what)
+                reply = await self._shared_keys.call(b"XREAD", *what)
             except BackendError:
                 reply = None
             if not reply:

@@ -87,7 +87,7 @@ class DataPath(Protocol):
     async def attach(self, instance: Instance) -> None:
         """Connect to an instance. A new shard serves nothing until it is given slots."""
 
-    async def furnish(self, shard: int) -> None:
+    async def prepare(self, shard: int) -> None:
         """Give an empty instance what clients expect of all: functions, subscriptions."""
 
     def detach(self, shard: int) -> None: ...

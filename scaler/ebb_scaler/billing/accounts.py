@@ -8,7 +8,7 @@ from ebb_policy.baseline.shadow import ShadowLru
 from ebb_policy.settings import KeyClass, Prices
 from ebb_policy.virtual_cache import VirtualCache
 from ebb_scaler.billing.ledger import Ledger
-from ebb_scaler.eviction.memory_meter import Gauge
+from ebb_scaler.eviction.memory_meter import MemoryMeter
 
 
 class _Virtual:
@@ -52,9 +52,9 @@ class Bill:
 
 
 class Accounts:
-    def __init__(self, cache: VirtualCache, gauge: Gauge, observing: bool) -> None:
+    def __init__(self, cache: VirtualCache, meter: MemoryMeter, observing: bool) -> None:
         self._cache = cache
-        self._gauge = gauge
+        self._meter = meter
         self._observing = observing
         # From earlier runs.
         self._earlier = {"paid": Bill(), "managed": Bill()}
@@ -80,7 +80,7 @@ class Accounts:
         return self._earlier["managed"].plus(self._managed)
 
     def accrue(self, now_s: float, running: int, planned: int) -> None:
-        factor, unmanaged_bytes = self._gauge.size_factor, self._gauge.unmanaged_bytes
+        factor, unmanaged_bytes = self._meter.size_factor, self._meter.unmanaged_bytes
         # The cache's totals already hold its guess at the pinned keys.
         unmanaged_bytes -= self._cache.pinned_bytes * factor
         self._paid.accrue(now_s, running, self._cache, factor, unmanaged_bytes)

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from ebb_policy.virtual_cache import VirtualCache
 from ebb_scaler.backend.interface import BackendError, DataPath, Shard
-from ebb_scaler.eviction.memory_meter import Gauge, Reading
+from ebb_scaler.eviction.memory_meter import MemoryMeter, Reading
 from ebb_scaler.eviction.watermarks import FULL_MARK, HIGH_MARK, LOW_MARK, SERVER_OVERHEAD_BYTES
 
 if TYPE_CHECKING:
@@ -49,14 +49,14 @@ class Room(NamedTuple):
 
 class Evictor:
     def __init__(
-        self, cache: VirtualCache, path: DataPath, gauge: Gauge, limit_bytes: float
+        self, cache: VirtualCache, path: DataPath, meter: MemoryMeter, limit_bytes: float
     ) -> None:
         """An instance holds `limit_bytes` or its own `maxmemory`, whichever is less."""
         self.ranking: Ranking | None = None
         """If set, it names the first keys to go when room is needed."""
         self._cache = cache
         self._path = path
-        self._gauge = gauge
+        self._meter = meter
         self._limit_bytes = limit_bytes
         self._relief: dict[int, asyncio.Task[None]] = {}
         # The writes that other proxies hold back until there is room, by shard.
@@ -74,7 +74,7 @@ class Evictor:
             await asyncio.wait([self.relieve(number)])
         finally:
             self._asked_bytes[number] -= held_bytes
-        if (reading := self._gauge.readings.get(number)) is None:
+        if (reading := self._meter.readings.get(number)) is None:
             raise BackendError(f"{shard.instance.name} cannot be read")
         warn, hold = _room(reading.used_bytes + held_bytes, self.capacity_bytes(reading), writers)
         return Room(held_bytes + warn, held_bytes + hold, reading.max_bytes or math.inf)
@@ -102,8 +102,8 @@ class Evictor:
 
     async def fit(self, shard: Shard) -> None:
         """Evict what will not fit once a resize has brought this instance all its keys."""
-        capacity_bytes = self.capacity_bytes(await self._gauge.read(shard))
-        room_bytes = (LOW_MARK * capacity_bytes - SERVER_OVERHEAD_BYTES) / self._gauge.size_factor
+        capacity_bytes = self.capacity_bytes(await self._meter.read(shard))
+        room_bytes = (LOW_MARK * capacity_bytes - SERVER_OVERHEAD_BYTES) / self._meter.size_factor
         while True:
             # Pinned sizes are guesses, and may be far too large. Writes make room for those.
             pinned_bytes = self._cache.pinned_bytes / len(set(self._path.owners))
@@ -131,7 +131,7 @@ class Evictor:
         mark = HIGH_MARK - LEAST_STEP
         while True:
             written_bytes = shard.written_bytes
-            reading = await self._gauge.read(shard)
+            reading = await self._meter.read(shard)
             capacity_bytes = self.capacity_bytes(reading)
             shard.largest_write_bytes = reading.max_bytes or math.inf
             # Emptying the instance would not help a write that cannot fit.
@@ -144,7 +144,7 @@ class Evictor:
                 if not shard.held_bytes:
                     self._set_marks(shard, used_bytes, capacity_bytes)
                 excess_bytes = used_bytes - LOW_MARK * capacity_bytes
-                if await self.evict(shard, excess_bytes / self._gauge.size_factor):
+                if await self.evict(shard, excess_bytes / self._meter.size_factor):
                     continue
             self._set_marks(shard, used_bytes, capacity_bytes)
             if not shard.held_bytes:

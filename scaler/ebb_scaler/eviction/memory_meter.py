@@ -30,7 +30,7 @@ class Reading:
         return max(0, self.used_bytes - SERVER_OVERHEAD_BYTES)
 
 
-class Gauge:
+class MemoryMeter:
     def __init__(self, cache: VirtualCache) -> None:
         self._cache = cache
         self._factors: deque[float] = deque(maxlen=READINGS_KEPT)

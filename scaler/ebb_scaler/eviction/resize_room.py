@@ -7,7 +7,7 @@ from ebb_policy.units import format_bytes
 from ebb_policy.virtual_cache import VirtualCache
 from ebb_scaler.backend.interface import Shard
 from ebb_scaler.eviction.evictor import Evictor
-from ebb_scaler.eviction.memory_meter import Gauge
+from ebb_scaler.eviction.memory_meter import MemoryMeter
 from ebb_scaler.eviction.watermarks import LOW_MARK, SERVER_OVERHEAD_BYTES
 
 # ElastiCache asks that the shards that stay have this much free for each byte on those that leave.
@@ -15,14 +15,14 @@ SERVICE_FREE_RATIO = 1.5
 
 
 class RoomMaker:
-    def __init__(self, cache: VirtualCache, gauge: Gauge, evictor: Evictor) -> None:
+    def __init__(self, cache: VirtualCache, meter: MemoryMeter, evictor: Evictor) -> None:
         self._cache = cache
-        self._gauge = gauge
+        self._meter = meter
         self._evictor = evictor
 
     async def budget_bytes(self, shards: Sequence[Shard], count: int, free_ratio: float) -> float:
         """How much the cluster may hold before it shrinks to `count` of these shards."""
-        readings = [await self._gauge.read(shard) for shard in shards]
+        readings = [await self._meter.read(shard) for shard in shards]
         capacity_bytes = min(map(self._evictor.capacity_bytes, readings))
         room_bytes = count * (LOW_MARK * capacity_bytes - SERVER_OVERHEAD_BYTES)
         # The service chooses who leaves, so the fullest are assumed to.
@@ -40,7 +40,7 @@ class RoomMaker:
     async def trim(self, shards: Sequence[Shard], budget_bytes: float) -> bool:
         """Each gives up the same share, earliest deadline first. False if too few keys may go."""
         while True:
-            held_bytes = sum([(await self._gauge.read(shard)).data_bytes for shard in shards])
+            held_bytes = sum([(await self._meter.read(shard)).data_bytes for shard in shards])
             if held_bytes <= budget_bytes:
                 return True
             share = (held_bytes - budget_bytes) / max(1, self._evictable_bytes())
@@ -55,4 +55,4 @@ class RoomMaker:
         await self._evictor.grant(shard, int(arriving_bytes), 1)
 
     def _evictable_bytes(self) -> float:
-        return (self._cache.stored_bytes - self._cache.pinned_bytes) * self._gauge.size_factor
+        return (self._cache.stored_bytes - self._cache.pinned_bytes) * self._meter.size_factor

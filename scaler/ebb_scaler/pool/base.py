@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 from ebb_policy.errors import UserError
 from ebb_scaler.backend.interface import BackendError
-from ebb_scaler.pool.instances import Roster
+from ebb_scaler.pool.instances import Instances
 from ebb_scaler.provisioners.base import Instance
 
 log = logging.getLogger(__name__)
@@ -18,13 +18,13 @@ LONGEST_RETRY_S = 30.0
 
 
 class BasePool(ABC):
-    def __init__(self, roster: Roster) -> None:
-        self.roster = roster
+    def __init__(self, provisioned: Instances) -> None:
+        self.provisioned = provisioned
         self.instances: dict[int, Instance] = {}
         """By the data path's shard number."""
         self.target: list[int] = []
         """An entry for each shard that should have slots."""
-        self.resizable = roster.provisioner.owns_instances
+        self.resizable = provisioned.provisioner.owns_instances
         self.resizes = 0
         self.failures = 0
         self.last_failure = ""
@@ -53,7 +53,7 @@ class BasePool(ABC):
     @property
     def started_at_s(self) -> list[float]:
         """When each shard began to be paid for. The last is the first to leave."""
-        return [at_s for _, at_s in sorted(self.roster.started_at_s.items())]
+        return [at_s for _, at_s in sorted(self.provisioned.started_at_s.items())]
 
     @abstractmethod
     async def open(self, min_instances: int, max_instances: int) -> list[Instance]:
@@ -83,7 +83,7 @@ class BasePool(ABC):
         if self._working is not None:
             self._working.cancel()
             await asyncio.wait([self._working])
-        await self.roster.provisioner.close()
+        await self.provisioned.provisioner.close()
 
     def _work(self) -> None:
         self._asked.set()

@@ -20,7 +20,7 @@ CHECK_S = 0.5
 AUDITED_KEYS = 128
 
 
-class Upkeep:
+class HealthCheck:
     def __init__(
         self,
         pool: BasePool,
@@ -41,7 +41,7 @@ class Upkeep:
         self._down_since_s: dict[Shard, float] = {}
         self._checks: dict[Shard, asyncio.Task[None]] = {}
         self._adoptions: dict[Shard, asyncio.Task[None]] = {}
-        pool.roster.on_emptied = self._forget_keys
+        pool.provisioned.on_emptied = self._forget_keys
 
     def _forget_keys(self, shard: int) -> None:
         self._run_ids.pop(self._path.shards[shard], None)
@@ -121,7 +121,7 @@ class Upkeep:
         with contextlib.suppress(BackendError):
             name = shard.instance.name
             run_id = await shard.identify()
-            provisioner = self._pool.roster.provisioner
+            provisioner = self._pool.provisioned.provisioner
             if provisioner.owns_instances and provisioner.outlives_proxy:
                 await claim(shard)
             if name != shard.instance.name:
@@ -133,11 +133,13 @@ class Upkeep:
                 log.warning("Instance %s has restarted", shard.instance.name)
                 self._forget_keys(shard.instance.shard)
                 self.adopt(shard)
-                await self._path.furnish(shard.instance.shard)
+                await self._path.prepare(shard.instance.shard)
         if shard.up:
             self._down_since_s.pop(shard, None)
             return
         # The wall clock, since this is about real processes even in a replay.
         down_s = time.monotonic() - self._down_since_s.setdefault(shard, time.monotonic())
-        if down_s >= self.replace_after_s or self._pool.roster.provisioner.is_gone(shard.instance):
+        if down_s >= self.replace_after_s or self._pool.provisioned.provisioner.is_gone(
+            shard.instance
+        ):
             self._pool.repair(shard.instance.shard)

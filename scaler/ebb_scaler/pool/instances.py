@@ -14,7 +14,7 @@ log = logging.getLogger(__name__)
 T = TypeVar("T")
 
 
-class Roster:
+class Instances:
     def __init__(
         self,
         provisioner: Provisioner,
@@ -24,7 +24,7 @@ class Roster:
         timeout_s: float | None = None,
     ) -> None:
         self.provisioner = provisioner
-        self.instances: dict[int, Instance] = {}
+        self.by_shard: dict[int, Instance] = {}
         self.started_at_s: dict[int, float] = {}
         self.replacements = 0
         self.on_emptied: Callable[[int], None] = lambda shard: None
@@ -40,13 +40,13 @@ class Roster:
 
     def add(self, instance: Instance) -> None:
         self._settle_bill()
-        self.instances[instance.shard] = instance
+        self.by_shard[instance.shard] = instance
         started_at_s = self._clock.now_s() - self.provisioner.age_s(instance)
         self.started_at_s.setdefault(instance.shard, started_at_s)
 
     async def launch(self, shards: Sequence[int]) -> None:
         """Have each of these running."""
-        missing = [shard for shard in shards if shard not in self.instances]
+        missing = [shard for shard in shards if shard not in self.by_shard]
         for outcome in await asyncio.gather(*map(self._start, missing), return_exceptions=True):
             if outcome is not None:
                 raise outcome
@@ -58,10 +58,10 @@ class Roster:
             connected = self._path.shards.get(shard)
             if (
                 connected is None
-                or connected.instance != self.instances[shard]
+                or connected.instance != self.by_shard[shard]
                 or connected.is_cut_off
             ):
-                await self._path.attach(self.instances[shard])
+                await self._path.attach(self.by_shard[shard])
 
     async def stop(self, shard: int) -> None:
         if shard in self._path.shards:
@@ -70,8 +70,8 @@ class Roster:
 
     async def replace(self, shard: int) -> None:
         """The old one ends first, so that it can never answer again."""
-        if shard in self.instances:
-            log.warning("Replacing %s. Its keys are lost", self.instances[shard].name)
+        if shard in self.by_shard:
+            log.warning("Replacing %s. Its keys are lost", self.by_shard[shard].name)
             self._path.shards[shard].cut_off("it is being replaced")
             await self.end(shard)
             self.on_emptied(shard)
@@ -93,10 +93,10 @@ class Roster:
 
     async def end(self, shard: int) -> None:
         """Stop an instance, and leave the data path as it is."""
-        instance = self.instances[shard]
+        instance = self.by_shard[shard]
         await self._in_time(f"stopping {instance.name}", self.provisioner.stop(instance))
         self._settle_bill()
-        del self.instances[shard], self.started_at_s[shard]
+        del self.by_shard[shard], self.started_at_s[shard]
 
     async def _in_time(self, what: str, call: Awaitable[T]) -> T:
         try:

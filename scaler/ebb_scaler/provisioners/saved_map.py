@@ -5,7 +5,7 @@ from pathlib import Path
 
 from ebb_scaler.provisioners.base import Instance
 from ebb_scaler.state.folder import StateFolder
-from ebb_scaler.state.slot_map import Layout
+from ebb_scaler.state.slot_map import SlotMap
 
 
 def kept_of(found: Sequence[Instance], state_dir: Path) -> tuple[list[Instance], str]:
@@ -13,7 +13,7 @@ def kept_of(found: Sequence[Instance], state_dir: Path) -> tuple[list[Instance],
     state = StateFolder(state_dir)
     saved = state.load("pool")
     try:
-        names = {} if saved is None else Layout.from_json(saved).names
+        names = {} if saved is None else SlotMap.from_json(saved).names
     except (ValueError, KeyError, TypeError) as error:
         raise state.damaged("pool", error) from None
     kept = [each for each in found if names.get(each.shard) == each.name]

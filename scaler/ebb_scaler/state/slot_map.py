@@ -12,7 +12,7 @@ MAX_FORMER_NAMES = 1024
 
 
 @dataclass(frozen=True)
-class Layout:
+class SlotMap:
     names: dict[int, str] = field(default_factory=dict)
     """The instance behind each shard that has slots or keys."""
     owners: Sequence[int] = ()
@@ -22,20 +22,20 @@ class Layout:
     known: tuple[str, ...] = ()
     """Every server that has had slots. What it holds in slots that it lacks is ours, and stale."""
 
-    def moved_to(self, owners: Sequence[int], instances: Iterable[Instance]) -> "Layout":
+    def moved_to(self, owners: Sequence[int], instances: Iterable[Instance]) -> "SlotMap":
         """Begin a move. None may be under way."""
         sources = {slot: old for slot, old in enumerate(self.owners) if old != owners[slot]}
         names = self.names | {instance.shard: instance.name for instance in instances}
         return replace(self, names=names, owners=owners)._with(sources)
 
-    def settled(self) -> "Layout":
+    def settled(self) -> "SlotMap":
         return self._with({})
 
-    def without(self, lost: set[int]) -> "Layout":
+    def without(self, lost: set[int]) -> "SlotMap":
         """Give up the keys of these shards, and share out their slots."""
         left = sorted(self.names.keys() - lost)
         if not left:
-            return Layout(known=self.known)
+            return SlotMap(known=self.known)
         owners = [
             left[slot * len(left) // SLOT_COUNT] if owner in lost else owner
             for slot, owner in enumerate(self.owners)
@@ -43,10 +43,10 @@ class Layout:
         sources = {s: old for s, old in self.sources.items() if not {old, self.owners[s]} & lost}
         return replace(self, owners=owners)._with(sources)
 
-    def _with(self, sources: dict[int, int]) -> "Layout":
+    def _with(self, sources: dict[int, int]) -> "SlotMap":
         names = {shard: self.names[shard] for shard in sorted({*self.owners, *sources.values()})}
         former = [name for name in self.known if name not in names.values()]
-        return Layout(names, self.owners, sources, (*former[-MAX_FORMER_NAMES:], *names.values()))
+        return SlotMap(names, self.owners, sources, (*former[-MAX_FORMER_NAMES:], *names.values()))
 
     def to_json(self) -> dict[str, Any]:
         runs = itertools.groupby(
@@ -62,7 +62,7 @@ class Layout:
         }
 
     @classmethod
-    def from_json(cls, data: dict[str, Any]) -> "Layout":
+    def from_json(cls, data: dict[str, Any]) -> "SlotMap":
         names = {int(each["shard"]): str(each["name"]) for each in data["instances"]}
         if sum(run["count"] for run in data["slots"]) != SLOT_COUNT:
             raise ValueError("it does not cover every slot")

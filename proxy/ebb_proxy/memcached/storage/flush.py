@@ -70,7 +70,7 @@ class Flusher:
     async def _sweep(self) -> None:
         cutoff = self._store.flushed_before
         for _ in range(MAX_PASSES):
-            while not await self._sweep_layout(cutoff):
+            while not await self._sweep_pass(cutoff):
                 pass
             if not await self._may_have_missed():
                 break
@@ -85,7 +85,7 @@ class Flusher:
         await fleet.refresh()
         return fleet.slots_in_motion or fleet.generation != generation
 
-    async def _sweep_layout(self, cutoff: int) -> bool:
+    async def _sweep_pass(self, cutoff: int) -> bool:
         """Keys move only forward through `scan_order`. False if the slot map changed on the way."""
         fleet = self._fleet
         generation = fleet.generation
@@ -93,7 +93,7 @@ class Flusher:
             cursor: bytes | None = b"0"
             while cursor is not None:
                 # A page at a time, so that a resize and the clients behind it wait only briefly.
-                async with fleet.layout.steady(), fleet.keys_still():
+                async with fleet.slot_map_lock.steady(), fleet.keys_still():
                     if fleet.generation != generation:
                         return False
                     backend = fleet.shards.get(shard)

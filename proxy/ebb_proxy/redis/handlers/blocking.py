@@ -54,11 +54,11 @@ class Waiters(FleetObserver):
 
 
 async def _block(client: RedisClient, frame: Frame, command: Command) -> bytes:
-    fleet = client.front.fleet
+    fleet = client.server.fleet
     indexes = command.key_indexes(frame)
     slot = frame.slot(indexes[0]) if indexes else 0
     while True:
-        async with fleet.layout.steady():
+        async with fleet.slot_map_lock.steady():
             backend = fleet.router.backend_by_slot[slot]
             failure = await bring_keys(client, backend, keys_of(frame, indexes, client.db))
             if failure := failure or backend.links.outage:
@@ -66,7 +66,9 @@ async def _block(client: RedisClient, frame: Frame, command: Command) -> bytes:
             if command.name == b"xread" and fleet.router.sharded:
                 frame = await pin_stream_ends(partial(_ask, backend, client.db), frame, indexes)
             link = client.session.own_link(backend, client.db, client.protocol)
-            waiter = client.front.waiters.by_client[client.session.id] = Waiter(slot, backend, link)
+            waiter = client.server.waiters.by_client[client.session.id] = Waiter(
+                slot, backend, link
+            )
             request = make_request(frame, command, client.db, client.protocol, waiter.sink)
             request.key_indexes = indexes
             link.patient = True
@@ -109,7 +111,7 @@ async def wait_for(client: RedisClient, waiter: Waiter) -> bytes:
         return await waiter.sink.reply
     finally:
         client.on_gone.remove(on_gone)
-        del client.front.waiters.by_client[client.session.id]
+        del client.server.waiters.by_client[client.session.id]
 
 
 def _ask(backend: Backend, db: int, key: bytes, command: Sequence[bytes]) -> Awaitable[bytes]:

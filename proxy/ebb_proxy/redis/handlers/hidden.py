@@ -15,7 +15,7 @@ _ENCODED = frozenset(map(wire.bulk, SHARED_KEYS.values()))
 
 
 def hides(client: RedisClient) -> bool:
-    return client.front.fleet.hides_shared_keys and client.db == 0
+    return client.server.fleet.hides_shared_keys and client.db == 0
 
 
 def visible(client: RedisClient, encoded_keys: list[bytes]) -> list[bytes]:
@@ -35,7 +35,7 @@ def counting(planner: Planner) -> Job:
     """For a plan that reads `fleet.shared_key_ttls`."""
 
     async def handle(client: RedisClient, frame: Frame, command: Command) -> bytes:
-        await count_shared_keys(client.front.fleet)
+        await count_shared_keys(client.server.fleet)
         return await handler_of(planner)(client, frame, command)
 
     return handle

@@ -13,7 +13,7 @@ from ebb_proxy.transport.request import FutureSink, make_request
 
 def objection(client: RedisClient, frame: Frame, command: Command) -> bytes | None:
     """Why one instance cannot run this command, if it cannot."""
-    router = client.front.fleet.router
+    router = client.server.fleet.router
     if command.handler == "memory" and frame.is_word(1, b"purge"):
         return refusal(frame, 2)
     if command.handler == "sort" and router.sharded:
@@ -45,7 +45,7 @@ def checked(client: RedisClient, frame: Frame, command: Command) -> Outcome:
 async def with_keys(client: RedisClient, frame: Frame, command: Command) -> Command:
     """A command whose keys only the server can find, as it applies to this one frame."""
     arguments = frame.arguments()
-    keys = decode(await client.front.fleet.router.home.ask([b"COMMAND", b"GETKEYS", *arguments]))
+    keys = decode(await client.server.fleet.router.home.ask([b"COMMAND", b"GETKEYS", *arguments]))
     found = [arguments.index(key, 1) for key in keys] if isinstance(keys, list) else []
     return command.replace(command.arity, tuple(map(KeySpec, found)))
 
@@ -53,7 +53,7 @@ async def with_keys(client: RedisClient, frame: Frame, command: Command) -> Comm
 async def ask_for_keys(client: RedisClient, frame: Frame, command: Command) -> bytes:
     sink = FutureSink()
     command = await with_keys(client, frame, command)
-    client.front.fleet.router.dispatch(
+    client.server.fleet.router.dispatch(
         make_request(frame, command, client.db, client.protocol, sink)
     )
     return await sink.reply

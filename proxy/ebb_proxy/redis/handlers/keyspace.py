@@ -36,7 +36,7 @@ def dbsize(client: RedisClient, frame: Frame) -> Plan:
         total = merge_replies("sum", replies, [])
         if is_error(total) or not hides(client):
             return total
-        return wire.integer(max(decode(total) - len(client.front.fleet.shared_key_ttls), 0))
+        return wire.integer(max(decode(total) - len(client.server.fleet.shared_key_ttls), 0))
 
     return Plan(everywhere(client, frame), merge)
 
@@ -63,7 +63,7 @@ async def draw_key(client: RedisClient, frame: Frame, command: Command) -> bytes
 
 
 def flush(client: RedisClient, frame: Frame) -> Plan:
-    recorder = client.front.fleet.recorder
+    recorder = client.server.fleet.recorder
     op = Op.FLUSH if frame.is_word(0, b"flushdb") else Op.FLUSH_ALL
     told = False
 
@@ -85,7 +85,7 @@ def scan(client: RedisClient, frame: Frame) -> Plan:
     generation of the slot map. A new generation has a new order, so the scan begins again:
     SCAN may repeat a key, but must not miss one.
     """
-    fleet = client.front.fleet
+    fleet = client.server.fleet
     name, text, *options = frame.arguments()
     if not text.isdigit() or len(text) > 20 or int(text) >= 2**64:
         return fixed(wire.error("ERR invalid cursor"))

@@ -48,11 +48,11 @@ def fixed(reply: bytes) -> Plan:
 
 
 def everywhere(client: RedisClient, frame: Frame) -> dict[Backend, Frame]:
-    return dict.fromkeys(client.front.fleet.serving, frame)
+    return dict.fromkeys(client.server.fleet.serving, frame)
 
 
 def anywhere(client: RedisClient, frame: Frame) -> dict[Backend, Frame]:
-    backends = client.front.fleet.serving
+    backends = client.server.fleet.serving
     return {next((backend for backend in backends if backend.up), backends[0]): frame}
 
 
@@ -74,8 +74,8 @@ async def pause(pauses: AsyncExitStack, backends: Iterable[Backend]) -> None:
 
 def handler_of(planner: Planner) -> Job:
     async def handle(client: RedisClient, frame: Frame, command: Command) -> bytes:
-        fleet = client.front.fleet
-        async with fleet.layout.steady(), fleet.keys_still(), AsyncExitStack() as pauses:
+        fleet = client.server.fleet
+        async with fleet.slot_map_lock.steady(), fleet.keys_still(), AsyncExitStack() as pauses:
             plan = planner(client, frame)
             await pause(pauses, plan.parts if plan.writes else ())
             if plan.writes:
@@ -133,7 +133,7 @@ def submit(
     keys: Iterable[Key],
     link: Link | None = None,
 ) -> asyncio.Future[bytes]:
-    """Send through the gate. The caller keeps the layout steady until the reply."""
+    """Send through the gate. The caller keeps the slot map steady until the reply."""
     sink = FutureSink()
     bundle = Bundle(client, [frame], keys, sink)
     bundle.link = link

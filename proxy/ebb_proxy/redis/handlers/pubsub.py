@@ -65,11 +65,11 @@ class Subscriber:
         self.names: dict[bytes, set[bytes]] = {}
         """What it listens to, by the command that subscribed."""
         self._client = client
-        self._fleet = client.front.fleet
+        self._fleet = client.server.fleet
         self._feeds: dict[Backend, Feed] = {}
         self._early: list[bytes] | None = None
         self._confirming = False
-        client.front.subscribers.active.add(self)
+        client.server.subscribers.active.add(self)
 
     @property
     def main(self) -> Feed | None:
@@ -152,7 +152,7 @@ class Subscriber:
             feed.link.close()
 
     def close(self) -> None:
-        self._client.front.subscribers.active.discard(self)
+        self._client.server.subscribers.active.discard(self)
         self._close_feeds()
 
 
@@ -167,8 +167,8 @@ class Subscribers(FleetObserver):
 async def subscription(
     client: RedisClient, frame: Frame, command: Command, kind: type[Subscriber] = Subscriber
 ) -> bytes:
-    session, fleet = client.session, client.front.fleet
-    async with fleet.layout.steady():
+    session, fleet = client.session, client.server.fleet
+    async with fleet.slot_map_lock.steady():
         if (outage := fleet.router.home.links.outage) is not None:
             return outage
         subscriber = session.subscriber = session.subscriber or kind(client)
@@ -176,6 +176,6 @@ async def subscription(
     if not any(subscriber.names.values()):
         subscriber.close()
         session.subscriber = None
-    client.front.refresh(client)
+    client.server.refresh(client)
     # The confirmations have gone out with the messages, in the order that they came.
     return b""

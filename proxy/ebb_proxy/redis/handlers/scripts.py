@@ -87,8 +87,8 @@ class Scripts(FleetObserver):
 
 def evaluate(client: RedisClient, frame: Frame, command: Command) -> Outcome:
     if (source := source_in(frame, command)) is not None:
-        client.front.scripts.remember(source)
-    client.forward(frame, command, client.front.scripts.needed_by(frame, command))
+        client.server.scripts.remember(source)
+    client.forward(frame, command, client.server.scripts.needed_by(frame, command))
     return None
 
 
@@ -96,7 +96,7 @@ def queued_script(
     client: RedisClient, frame: Frame, command: Command, backend: Backend, seen: dict[bytes, bytes]
 ) -> Plan:
     """`seen` has the transaction's own scripts, which are remembered only if it commits."""
-    scripts = client.front.scripts
+    scripts = client.server.scripts
     source = source_in(frame, command)
     if source is None:
         sha = frame.argument(1).lower()
@@ -112,7 +112,7 @@ def queued_script(
 
 
 def script(client: RedisClient, frame: Frame) -> Plan:
-    scripts = client.front.scripts
+    scripts = client.server.scripts
 
     def merge(replies: list[bytes]) -> bytes:
         if not is_error(first_reply(replies)):
@@ -131,7 +131,7 @@ def script(client: RedisClient, frame: Frame) -> Plan:
 
 def function(client: RedisClient, frame: Frame) -> Plan:
     # One that is about to get slots has had its copy already, so it must hear of changes too.
-    fleet = client.front.fleet
+    fleet = client.server.fleet
     attached = [b for b in fleet.backends if b.up or b in fleet.serving]
 
     def merge(replies: list[bytes]) -> bytes:
@@ -151,7 +151,7 @@ def script_or_function(client: RedisClient, frame: Frame, command: Command) -> O
 
 async def _kill(client: RedisClient, frame: Frame) -> bytes:
     """On new connections, since the shared ones may be stuck behind the script."""
-    links = [backend.links.open(0, 2) for backend in client.front.fleet.backends]
+    links = [backend.links.open(0, 2) for backend in client.server.fleet.backends]
     try:
         replies = [await reply for reply in [link.ask(frame.arguments()) for link in links]]
     finally:

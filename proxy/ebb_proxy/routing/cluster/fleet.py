@@ -14,7 +14,7 @@ from ebb_proxy.accesses.recorder import Recorder
 from ebb_proxy.backends.backend import Backend
 from ebb_proxy.backends.links import LinkOptions, Links
 from ebb_proxy.routing.cluster.redirects import Detours, Route
-from ebb_proxy.routing.cluster.slot_map import Layout, losers, next_layout
+from ebb_proxy.routing.cluster.slot_map import ClusterMap, losers, next_map
 from ebb_proxy.routing.fleet import Fleet
 from ebb_scaler.backend.interface import BackendError
 from ebb_scaler.backend.topology import Node, Topology, parse_address, parse_nodes
@@ -42,7 +42,7 @@ class ClusterFleet(Fleet):
         # The same in every proxy that has the same slot map.
         self.fingerprint = 0
         self.commit_turn = asyncio.Lock()
-        self._layout = Layout()
+        self._map = ClusterMap()
         # New connections take their TLS and password from the first.
         self.seeds: Sequence[Endpoint] = ()
         # Members that a redirect named before they were shards, by name.
@@ -83,10 +83,10 @@ class ClusterFleet(Fleet):
 
     @property
     def primary_ids(self) -> list[str]:
-        return [self._layout.nodes[number].id for number in self.scan_order]
+        return [self._map.nodes[number].id for number in self.scan_order]
 
     def node_of(self, backend: Backend) -> Node | None:
-        return self._layout.nodes.get(backend.shard)
+        return self._map.nodes.get(backend.shard)
 
     @property
     def serving(self) -> list[Backend]:
@@ -107,7 +107,7 @@ class ClusterFleet(Fleet):
                     return self._backend_of(node)
             return None
 
-        if found := find(list(self._layout.nodes.values())):
+        if found := find(list(self._map.nodes.values())):
             return found
         async with self._looking_up:
             if found := find(self.topology.nodes) or self._others.get(str(wanted)):
@@ -156,11 +156,11 @@ class ClusterFleet(Fleet):
         self._surveys += 1
         doubted, self._doubted = self._doubted, set()
         informant, view = await self._first_view()
-        losing = losers(self._layout, view)
+        losing = losers(self._map, view)
         failed = {node.id for node in view.nodes if node.failed}
         asked = {
             node.id: backend
-            for number, node in self._layout.nodes.items()
+            for number, node in self._map.nodes.items()
             if (backend := self.shards[number]) is not informant
             and (everyone or node.id in losing or backend in doubted)
             and node.id not in failed
@@ -173,7 +173,7 @@ class ClusterFleet(Fleet):
             for node in each.nodes
             if "myself" in node.flags
         }
-        await self._take(next_layout(self._layout, view, own_views), view)
+        await self._take(next_map(self._map, view, own_views), view)
         if everyone:
             selves = [each.myself for each in own_views.values()]
             self.slots_in_motion = any(node.importing or node.migrating for node in selves)
@@ -218,15 +218,17 @@ class ClusterFleet(Fleet):
 
     # Following
 
-    async def _take(self, layout: Layout, view: Topology) -> None:
+    async def _take(self, cluster_map: ClusterMap, view: Topology) -> None:
         """A slot changes hands once all that was sent for it is answered, so nothing overtakes."""
-        old = self._layout
-        if layout.owner_ids == old.owner_ids and _identities(layout) == _identities(old):
-            self._layout, self.topology = layout, view
+        old = self._map
+        if cluster_map.owner_ids == old.owner_ids and _identities(cluster_map) == _identities(old):
+            self._map, self.topology = cluster_map, view
             self._tidy()
             return
-        moved = {slot for slot, was in enumerate(old.owner_ids) if was != layout.owner_ids[slot]}
-        leaving = {number for number, *_ in _identities(old) - _identities(layout)}
+        moved = {
+            slot for slot, was in enumerate(old.owner_ids) if was != cluster_map.owner_ids[slot]
+        }
+        leaving = {number for number, *_ in _identities(old) - _identities(cluster_map)}
         losing = leaving | {self.owners[slot] for slot in moved if self.owners}
         paused = [self.shards[number] for number in sorted(losing)]
         async with AsyncExitStack() as pauses:
@@ -234,15 +236,15 @@ class ClusterFleet(Fleet):
                 await pauses.enter_async_context(backend.paused())
             await self.detours.settle(moved)
             # Nothing below awaits, so no request sees half of the change.
-            self._layout, self.topology = layout, view
+            self._map, self.topology = cluster_map, view
             self._swap(old)
             for backend in paused:
                 self._reroute_waiting(backend)
         self._tidy()
         self.on_topology()
 
-    def _swap(self, old: Layout) -> None:
-        nodes = self._layout.nodes
+    def _swap(self, old: ClusterMap) -> None:
+        nodes = self._map.nodes
         for number in old.nodes.keys() - nodes.keys():
             log.info("%s is no longer a primary of the cluster", old.nodes[number].name)
             self.detach(number)
@@ -254,12 +256,12 @@ class ClusterFleet(Fleet):
                 self.shards[number].cut_off(f"{node.name} has taken over")
                 self.shards[number].links.use(Instance(number, node.name, node.endpoint))
         numbers = {node.id: number for number, node in nodes.items()}
-        self.owners = [numbers[name] for name in self._layout.owner_ids]
+        self.owners = [numbers[name] for name in self._map.owner_ids]
         self.router.assign([self.shards[number] for number in self.owners])
         self._holders = set(self.owners)
         self.scan_order = [numbers[name] for name in sorted(numbers)]
         self.generation += 1
-        self.fingerprint = zlib.crc32("".join(self._layout.owner_ids).encode())
+        self.fingerprint = zlib.crc32("".join(self._map.owner_ids).encode())
 
     def _reroute_waiting(self, backend: Backend) -> None:
         for request in backend.take_waiting():
@@ -268,7 +270,7 @@ class ClusterFleet(Fleet):
             (owner if request.link is None else backend).submit(request)
 
     def _tidy(self) -> None:
-        for number, node in self._layout.nodes.items():
+        for number, node in self._map.nodes.items():
             if node.endpoint != self.shards[number].instance.endpoint:
                 self.shards[number].links.use(Instance(number, node.name, node.endpoint))
         members = {node.name for node in self.topology.nodes if not node.failed}
@@ -290,5 +292,5 @@ class ClusterFleet(Fleet):
         super().close()
 
 
-def _identities(layout: Layout) -> set[tuple[int, str, str]]:
-    return {(number, node.id, node.name) for number, node in layout.nodes.items()}
+def _identities(cluster_map: ClusterMap) -> set[tuple[int, str, str]]:
+    return {(number, node.id, node.name) for number, node in cluster_map.nodes.items()}

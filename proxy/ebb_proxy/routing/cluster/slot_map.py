@@ -9,7 +9,7 @@ from ebb_scaler.backend.topology import Node, Topology
 
 
 @dataclass(frozen=True)
-class Layout:
+class ClusterMap:
     nodes: Mapping[int, Node] = field(default_factory=dict)
     """The primary behind each shard number."""
     owner_ids: Sequence[str] = ("",) * SLOT_COUNT
@@ -24,7 +24,7 @@ def owner_ids(view: Topology) -> list[str]:
     return ids
 
 
-def losers(old: Layout, view: Topology) -> set[str]:
+def losers(old: ClusterMap, view: Topology) -> set[str]:
     """The nodes from which this view would take slots."""
     listed = owner_ids(view)
     if listed == old.owner_ids:
@@ -32,7 +32,7 @@ def losers(old: Layout, view: Topology) -> set[str]:
     return {was for was, now in zip(old.owner_ids, listed, strict=True) if was != now}
 
 
-def next_layout(old: Layout, view: Topology, own_views: Mapping[str, Topology]) -> Layout:
+def next_map(old: ClusterMap, view: Topology, own_views: Mapping[str, Topology]) -> ClusterMap:
     """A slot's owner has the last word on it, so that a stale view cannot move it back."""
     known = {node.id: node for node in old.nodes.values()}
     known |= {node.id: node for each in (*own_views.values(), view) for node in each.nodes}
@@ -54,16 +54,16 @@ def next_layout(old: Layout, view: Topology, own_views: Mapping[str, Topology]) 
         for node in view.primaries
         if known[node.id].is_primary and not node.failed and (node.id in present or not node.ranges)
     }
-    return Layout(_numbered(old, {name: known[name] for name in owning | empty}, ids), ids)
+    return ClusterMap(_numbered(old, {name: known[name] for name in owning | empty}, ids), ids)
 
 
-def _numbered(old: Layout, primaries: dict[str, Node], ids: list[str]) -> dict[int, Node]:
+def _numbered(old: ClusterMap, primaries: dict[str, Node], ids: list[str]) -> dict[int, Node]:
     nodes = {n: primaries.pop(was.id) for n, was in old.nodes.items() if was.id in primaries}
     for number, was in old.nodes.items():
         if number not in nodes and was.id in old.owner_ids:
-            heir = ids[old.owner_ids.index(was.id)]
-            if heir in primaries:
-                nodes[number] = primaries.pop(heir)
+            new_owner = ids[old.owner_ids.index(was.id)]
+            if new_owner in primaries:
+                nodes[number] = primaries.pop(new_owner)
     free = (number for number in itertools.count() if number not in {*nodes, *old.nodes})
     for node in sorted(primaries.values(), key=_first_slot_then_name):
         nodes[next(free)] = node

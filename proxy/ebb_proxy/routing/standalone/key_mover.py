@@ -25,7 +25,7 @@ MAX_REMEMBERED_KEY_BYTES = 256
 MAX_LISTED_KEYS = 200_000
 
 
-class Transfer:
+class KeyMover:
     def __init__(self, target: Backend, source_by_slot: dict[int, Backend], stats: Stats) -> None:
         self.target = target
         self.source_by_slot = source_by_slot

@@ -37,7 +37,7 @@ class View:
     """The topology's nodes, and those whose address another node has taken."""
 
 
-class Control:
+class Admin:
     def __init__(
         self, tls: Callable[[], ssl.SSLContext | None], check_may_act: Callable[[], None]
     ) -> None:

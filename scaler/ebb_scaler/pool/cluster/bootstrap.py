@@ -14,7 +14,7 @@ from ebb_policy.errors import UserError
 from ebb_policy.slots import SLOT_COUNT
 from ebb_scaler.backend.interface import BackendError
 from ebb_scaler.pool.cluster import membership
-from ebb_scaler.pool.cluster.admin import Control
+from ebb_scaler.pool.cluster.admin import Admin
 from ebb_scaler.pool.cluster.survey import Survey, agreed_survey, take_survey
 from ebb_scaler.provisioners.base import Endpoint, Provisioner
 from ebb_scaler.settings import PoolSettings
@@ -25,35 +25,35 @@ WATCH_S = 2.0
 RETRY_S = 0.5
 
 
-async def make_whole(control: Control, endpoints: Sequence[Endpoint]) -> None:
+async def make_whole(admin: Admin, endpoints: Sequence[Endpoint]) -> None:
     """These are all the nodes that there are, and each must answer."""
 
     async def look() -> Survey:
-        return await take_survey(control, endpoints)
+        return await take_survey(admin, endpoints)
 
     survey = await look()
     present = survey.members.keys() | {view.me.id for view in survey.all_listed()}
     if lost := {key for view in survey.members.values() for key in view.known_ids} - present:
         log.warning("Forgetting %d nodes that are gone, and any keys that they held", len(lost))
-        await membership.forget(control, survey, lost)
+        await membership.forget(admin, survey, lost)
         survey = await look()
     if len(survey.owners) == SLOT_COUNT:
         return
-    await membership.introduce(control, survey, survey.all_listed())
+    await membership.introduce(admin, survey, survey.all_listed())
     survey = await look()
-    await membership.cover(control, survey, [v.me for v in survey.all_listed() if v.me.is_primary])
+    await membership.cover(admin, survey, [v.me for v in survey.all_listed() if v.me.is_primary])
     await agreed_survey(look)
-    await membership.await_serving(control, endpoints)
+    await membership.await_serving(admin, endpoints)
 
 
-class Founder:
+class Bootstrap:
     def __init__(
         self, provisioner: Provisioner, pool: PoolSettings, tls: Callable[[], ssl.SSLContext | None]
     ) -> None:
         self._provisioner = provisioner
         self._min_instances = pool.min_instances
         self._timeout_s = pool.provision_timeout or provisioner.timeout_s
-        self._control = Control(tls, lambda: None)
+        self._admin = Admin(tls, lambda: None)
         self._endpoints: list[Endpoint] = []
         self._watching: asyncio.Task[None] | None = None
 
@@ -83,7 +83,7 @@ class Founder:
         if self._watching is not None:
             self._watching.cancel()
             await asyncio.wait([self._watching])
-        await self._control.close()
+        await self._admin.close()
         await self._provisioner.close()
 
     async def _watch(self) -> None:
@@ -100,8 +100,8 @@ class Founder:
     async def _check(self) -> bool:
         """Whether every slot has an owner that answers, and is known to."""
         try:
-            survey = await take_survey(self._control, self._endpoints)
-            await membership.realign(self._control, survey)
+            survey = await take_survey(self._admin, self._endpoints)
+            await membership.realign(self._admin, survey)
             return len(survey.owners) == SLOT_COUNT
         except (BackendError, UserError):
             return False
@@ -115,7 +115,7 @@ class Founder:
                 return "no node is running"
             self._endpoints = [instance.endpoint for instance in found]
             if not await self._check():
-                await make_whole(self._control, self._endpoints)
+                await make_whole(self._admin, self._endpoints)
         except (BackendError, UserError, TimeoutError) as error:
             return str(error) or "the provisioner does not answer"
         return ""

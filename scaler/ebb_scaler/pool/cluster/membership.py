@@ -9,7 +9,7 @@ from ebb_policy.errors import UserError
 from ebb_policy.slots import SLOT_COUNT
 from ebb_scaler.backend.interface import BackendError
 from ebb_scaler.backend.topology import Node
-from ebb_scaler.pool.cluster.admin import Command, Control, Refused, View, await_gossip
+from ebb_scaler.pool.cluster.admin import Admin, Command, Refused, View, await_gossip
 from ebb_scaler.pool.cluster.survey import Survey
 from ebb_scaler.pool.slot_plan import assign_slots
 from ebb_scaler.provisioners.base import Endpoint
@@ -17,12 +17,12 @@ from ebb_scaler.provisioners.base import Endpoint
 log = logging.getLogger(__name__)
 
 
-async def introduce(control: Control, survey: Survey, joining: Sequence[View]) -> None:
+async def introduce(admin: Admin, survey: Survey, joining: Sequence[View]) -> None:
     """Returns once these and the members all know one another."""
     everyone = dict(survey.members)
     for view in joining:
         if view.me.id not in everyone:
-            view = await _make_fresh(control, survey, view)
+            view = await _make_fresh(admin, survey, view)
             everyone[view.me.id] = view
     addresses = {key: await _address(view.me) for key, view in everyone.items()}
     # Every pair meets, which is much quicker than gossip.
@@ -34,36 +34,36 @@ async def introduce(control: Control, survey: Survey, joining: Sequence[View]) -
         ]
         if strangers:
             meetings = [("CLUSTER", "MEET", *addresses[other]) for other in strangers]
-            await control.change(view.me.endpoint, meetings)
+            await admin.change(view.me.endpoint, meetings)
 
     async def acquainted() -> bool:
-        views = [await control.view(view.me.endpoint) for view in everyone.values()]
+        views = [await admin.view(view.me.endpoint) for view in everyone.values()]
         return all(everyone.keys() <= view.known_ids for view in views)
 
     await await_gossip("the nodes to meet. Can they reach each other's bus ports?", acquainted)
 
 
-async def await_serving(control: Control, endpoints: Sequence[Endpoint]) -> None:
+async def await_serving(admin: Admin, endpoints: Sequence[Endpoint]) -> None:
     """A node refuses keys for its first seconds in a cluster, even those that are moved to it."""
 
     async def serving() -> bool:
-        infos = [(await control.ask(at, [("CLUSTER", "INFO")]))[0] for at in endpoints]
+        infos = [(await admin.ask(at, [("CLUSTER", "INFO")]))[0] for at in endpoints]
         return all(b"cluster_state:ok" in info for info in infos)
 
     await await_gossip("every node to report cluster_state:ok", serving)
 
 
-async def _make_fresh(control: Control, survey: Survey, view: View) -> View:
+async def _make_fresh(admin: Admin, survey: Survey, view: View) -> View:
     at = view.me.endpoint
     ours = not view.known_ids.isdisjoint(survey.members)
     if not ours and (len(view.known_ids) > 1 or view.me.ranges):
         raise UserError(f"{at} belongs to another cluster, so it cannot join this one")
-    if view.me.is_primary and (await control.ask(at, [("DBSIZE",)]))[0]:
+    if view.me.is_primary and (await admin.ask(at, [("DBSIZE",)]))[0]:
         raise UserError(f"{at} holds keys, so it cannot join the cluster. Empty it")
     if ours:
         # It was forgotten, and its ID may still be banned.
-        await control.change(at, [("CLUSTER", "RESET", "HARD")])
-    return await control.view(at)
+        await admin.change(at, [("CLUSTER", "RESET", "HARD")])
+    return await admin.view(at)
 
 
 async def _address(node: Node) -> tuple[str, int, int]:
@@ -78,7 +78,7 @@ async def _address(node: Node) -> tuple[str, int, int]:
     return str(min(found, key=lambda entry: entry[0])[4][0]), port, node.bus_port
 
 
-async def cover(control: Control, survey: Survey, primaries: Sequence[Node]) -> None:
+async def cover(admin: Admin, survey: Survey, primaries: Sequence[Node]) -> None:
     """Hand out the slots that nobody has: all in a new cluster, or those of a node that is gone."""
     owners = survey.owners
     numbers = {node.id: number for number, node in enumerate(primaries)}
@@ -88,10 +88,10 @@ async def cover(control: Control, survey: Survey, primaries: Sequence[Node]) -> 
     for number, node in enumerate(primaries):
         slots = [slot for slot, n in enumerate(planned) if n == number and slot not in owners]
         if slots:
-            await control.change(node.endpoint, [("CLUSTER", "ADDSLOTS", *slots)])
+            await admin.change(node.endpoint, [("CLUSTER", "ADDSLOTS", *slots)])
 
 
-async def realign(control: Control, survey: Survey) -> list[Endpoint]:
+async def realign(admin: Admin, survey: Survey) -> list[Endpoint]:
     """Tell nodes who now owns the slots that they import. Returns those that had to be told.
 
     A node ignores gossip about such a slot. If its source fails over, it takes the slot to be
@@ -107,33 +107,33 @@ async def realign(control: Control, survey: Survey) -> list[Endpoint]:
             and not any(slot in span for n in seen if n.id == owners[slot] for span in n.ranges)
         ]
         if commands:
-            await control.change(node.endpoint, commands)
+            await admin.change(node.endpoint, commands)
             told.append(node.endpoint)
     return told
 
 
-async def keep_as_primary(control: Control, survey: Survey, leaver: Node) -> None:
+async def keep_as_primary(admin: Admin, survey: Survey, leaver: Node) -> None:
     """A shard that loses its last slot would otherwise turn into replicas of the taker."""
     setting = ("CONFIG", "SET", "cluster-allow-replica-migration", "no")
     for node in (leaver, *survey.replicas_of(leaver)):
-        (reply,) = await control.change(node.endpoint, [setting], strict=False)
+        (reply,) = await admin.change(node.endpoint, [setting], strict=False)
         if isinstance(reply, Refused):
             log.warning("%s. It will become a replica when its shard is empty", reply)
 
 
-async def forget(control: Control, survey: Survey, ids: Collection[str]) -> None:
+async def forget(admin: Admin, survey: Survey, ids: Collection[str]) -> None:
     """Every node that stays is told at once, or gossip would bring the others back."""
     for key, view in survey.members.items():
         if key in ids:
             continue
         commands: list[Command] = [("CLUSTER", "FORGET", gone) for gone in view.known_ids & {*ids}]
-        for reply in await control.change(view.me.endpoint, commands, strict=False):
+        for reply in await admin.change(view.me.endpoint, commands, strict=False):
             if isinstance(reply, Refused) and "Unknown node" not in str(reply):
                 raise reply
 
 
-async def expel(control: Control, survey: Survey, nodes: Sequence[Node]) -> None:
+async def expel(admin: Admin, survey: Survey, nodes: Sequence[Node]) -> None:
     """Leave nodes without slots alone, empty and under new IDs, so that they can join again."""
-    await forget(control, survey, {node.id for node in nodes})
+    await forget(admin, survey, {node.id for node in nodes})
     for node in nodes:
-        await control.change(node.endpoint, [("CLUSTER", "RESET", "HARD")])
+        await admin.change(node.endpoint, [("CLUSTER", "RESET", "HARD")])

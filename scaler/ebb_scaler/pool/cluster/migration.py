@@ -17,7 +17,7 @@ from ebb_policy.errors import UserError
 from ebb_scaler.backend.interface import BackendError, parse_info
 from ebb_scaler.backend.topology import Node
 from ebb_scaler.eviction.watermarks import SERVER_OVERHEAD_BYTES
-from ebb_scaler.pool.cluster.admin import Command, Control, Refused
+from ebb_scaler.pool.cluster.admin import Admin, Command, Refused
 from ebb_scaler.pool.cluster.survey import Survey
 
 log = logging.getLogger(__name__)
@@ -44,8 +44,8 @@ class Host:
 
 
 class Migration:
-    def __init__(self, control: Control, survey: Survey, host: Host) -> None:
-        self._control = control
+    def __init__(self, admin: Admin, survey: Survey, host: Host) -> None:
+        self._admin = admin
         self._survey = survey
         self._host = host
 
@@ -107,9 +107,9 @@ class Migration:
             log.warning("Dropping %d keys that a broken move left on %s", count, node.name)
             await self._mark(node, [slot], "IMPORTING", owner)
             listing = [("CLUSTER", "GETKEYSINSLOT", slot, STEP_KEYS)]
-            while names := (await self._control.ask(node.endpoint, listing))[0]:
+            while names := (await self._admin.ask(node.endpoint, listing))[0]:
                 deletions = [command for n in names for command in (("ASKING",), ("DEL", n))]
-                await self._control.change(node.endpoint, deletions)
+                await self._admin.change(node.endpoint, deletions)
 
     async def _move(self, source: Node, target: Node, slots: Sequence[int]) -> None:
         key_bytes = await self._mean_key_bytes(source)
@@ -132,10 +132,10 @@ class Migration:
                 await self._host.make_room(target, key_bytes * sum(step.values()))
                 started_s, requests = time.monotonic(), self._host.requests()
                 listings = [("CLUSTER", "GETKEYSINSLOT", *each) for each in step.items()]
-                pages = await self._control.ask(source.endpoint, listings)
+                pages = await self._admin.ask(source.endpoint, listings)
                 # One for each slot, since a command cannot span them.
                 moves = [(*migrate, *names) for names in pages if names]
-                await self._control.change(source.endpoint, moves)
+                await self._admin.change(source.endpoint, moves)
                 if self._host.requests() != requests:
                     # While clients are active, moves take at most half of the time.
                     await asyncio.sleep(min(time.monotonic() - started_s, LONGEST_REST_S))
@@ -153,13 +153,13 @@ class Migration:
     async def _keys_left(self, source: Node, slots: Sequence[int]) -> dict[int, int]:
         counts = await self._count(source, slots)
         # A node that has just been demoted may be empty though its shard is not.
-        if (await self._control.ask(source.endpoint, [("ROLE",)]))[0][0] != b"master":
+        if (await self._admin.ask(source.endpoint, [("ROLE",)]))[0][0] != b"master":
             raise BackendError(f"{source.name} became a replica while its slots were moving")
         return {slot: count for slot, count in zip(slots, counts, strict=True) if count}
 
     async def _mean_key_bytes(self, node: Node) -> float:
         questions = [("INFO", "memory"), ("INFO", "keyspace"), ("DBSIZE",)]
-        memory, keyspace, keys = await self._control.ask(node.endpoint, questions)
+        memory, keyspace, keys = await self._admin.ask(node.endpoint, questions)
         if any(name.startswith("db") and name != "db0" for name in parse_info(keyspace)):
             raise UserError(f"{node.name} has keys outside database 0, which a move would lose")
         data_bytes = int(parse_info(memory)["used_memory"]) - SERVER_OVERHEAD_BYTES
@@ -167,7 +167,7 @@ class Migration:
 
     async def _count(self, node: Node, slots: Sequence[int]) -> list[int]:
         questions = [("CLUSTER", "COUNTKEYSINSLOT", slot) for slot in slots]
-        return await self._control.ask(node.endpoint, questions)
+        return await self._admin.ask(node.endpoint, questions)
 
     async def _mark(self, node: Node, slots: Sequence[int], state: str, other: Node) -> None:
         commands = [("CLUSTER", "SETSLOT", slot, state, other.id) for slot in slots]
@@ -184,7 +184,7 @@ class Migration:
 
     async def _in_lanes(self, node: Node, commands: Sequence[Command], lanes: int) -> None:
         shares = [commands[lane::lanes] for lane in range(min(lanes, len(commands)))]
-        calls = [self._control.change(node.endpoint, share) for share in shares]
+        calls = [self._admin.change(node.endpoint, share) for share in shares]
         for outcome in await asyncio.gather(*calls, return_exceptions=True):
             if isinstance(outcome, BaseException):
                 raise outcome

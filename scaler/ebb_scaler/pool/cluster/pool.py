@@ -17,11 +17,11 @@ from ebb_scaler.backend.topology import Node
 from ebb_scaler.clock import Clock
 from ebb_scaler.eviction.resize_room import SERVICE_FREE_RATIO, RoomMaker
 from ebb_scaler.pool.base import BasePool
-from ebb_scaler.pool.cluster.admin import Control, await_gossip
+from ebb_scaler.pool.cluster.admin import Admin, await_gossip
 from ebb_scaler.pool.cluster.interface import ClusterPath
 from ebb_scaler.pool.cluster.migration import Host
 from ebb_scaler.pool.cluster.resharding import OwnResharder, Resharder
-from ebb_scaler.pool.instances import Roster
+from ebb_scaler.pool.instances import Instances
 from ebb_scaler.provisioners.base import Instance
 from ebb_scaler.settings import PoolSettings
 from ebb_scaler.state.folder import DamagedState, StateFolder
@@ -50,21 +50,21 @@ class ClusterPool(BasePool):
     """`instances` has the primaries that hold slots."""
 
     def __init__(
-        self, roster: Roster, path: ClusterPath, state: StateFolder, wiring: Wiring
+        self, provisioned: Instances, path: ClusterPath, state: StateFolder, wiring: Wiring
     ) -> None:
-        super().__init__(roster)
+        super().__init__(provisioned)
         self._path = path
         self._state = state
         self._wiring = wiring
-        self._control = Control(wiring.tls, self._check_may_act)
+        self._admin = Admin(wiring.tls, self._check_may_act)
         self._resharder: Resharder | None = None
         host = Host(self._make_room, wiring.requests)
-        if roster.provisioner.reshards:
+        if provisioned.provisioner.reshards:
             self.resizable = True
-        elif roster.provisioner.owns_instances:
-            self._resharder = OwnResharder(self._control, host, roster, self._check_may_act)
+        elif provisioned.provisioner.owns_instances:
+            self._resharder = OwnResharder(self._admin, host, provisioned, self._check_may_act)
         elif wiring.settings().reshard:
-            self._resharder = Resharder(self._control, host)
+            self._resharder = Resharder(self._admin, host)
             self.resizable = True
         self._members = 0
         self._serving_since_s: dict[int, float] = {}
@@ -76,7 +76,7 @@ class ClusterPool(BasePool):
     def billed(self) -> int:
         """Replicas count, and spares do not. A node that we started counts until it is stopped."""
         if isinstance(self._resharder, OwnResharder):
-            return len(self.roster.instances)
+            return len(self.provisioned.by_shard)
         return self._members
 
     @property
@@ -94,10 +94,10 @@ class ClusterPool(BasePool):
         return sorted(self._serving_since_s.values())
 
     async def open(self, min_instances: int, max_instances: int) -> list[Instance]:
-        found = await self.roster.find()
+        found = await self.provisioned.find()
         if isinstance(self._resharder, OwnResharder):
             for instance in found:
-                self.roster.add(instance)
+                self.provisioned.add(instance)
         else:
             self.use(found)
         self._path.on_topology = self._on_topology
@@ -134,7 +134,7 @@ class ClusterPool(BasePool):
         if self._watching is not None:
             self._watching.cancel()
         await super().close()
-        await self._control.close()
+        await self._admin.close()
 
     def _has_shape(self, count: int) -> bool:
         return count == len(self.instances) == len(self.started_at_s)
@@ -189,7 +189,7 @@ class ClusterPool(BasePool):
             else:
                 await self._reshard(self._resharder, count)
         finally:
-            await self._control.close()
+            await self._admin.close()
         await self._refresh()
         self.resizes += changing
         if len(self.target) == count and self._state.file("reshard").exists():
@@ -224,7 +224,7 @@ class ClusterPool(BasePool):
             trimming = asyncio.create_task(self._keep_trimmed(budget_bytes))
         try:
             self._check_may_act()
-            await self.roster.reshard(count)
+            await self.provisioned.reshard(count)
         finally:
             if trimming is not None:
                 trimming.cancel()

@@ -10,11 +10,11 @@ from ebb_policy.errors import UserError
 from ebb_policy.slots import SLOT_COUNT
 from ebb_scaler.backend.interface import BackendError
 from ebb_scaler.pool.cluster import membership
-from ebb_scaler.pool.cluster.admin import Control, View
+from ebb_scaler.pool.cluster.admin import Admin, View
 from ebb_scaler.pool.cluster.bootstrap import make_whole
 from ebb_scaler.pool.cluster.migration import Host, Migration
 from ebb_scaler.pool.cluster.survey import Survey, agreed_survey, take_survey
-from ebb_scaler.pool.instances import Roster
+from ebb_scaler.pool.instances import Instances
 from ebb_scaler.pool.slot_plan import assign_slots
 from ebb_scaler.provisioners.base import Endpoint
 
@@ -24,9 +24,9 @@ log = logging.getLogger(__name__)
 class Resharder:
     """Over the user's nodes, which are never started or stopped."""
 
-    def __init__(self, control: Control, host: Host) -> None:
+    def __init__(self, admin: Admin, host: Host) -> None:
         self.endpoints: list[Endpoint] = []
-        self._control = control
+        self._admin = admin
         self._host = host
         self._drained: set[str] = set()
 
@@ -34,9 +34,9 @@ class Resharder:
         """Have a whole, quiet cluster. Returns the IDs of the primaries that should hold slots."""
         survey = await self._survey()
         _require_whole(survey)
-        realigned = await membership.realign(self._control, survey)
-        await membership.await_serving(self._control, realigned)
-        if await Migration(self._control, survey, self._host).finish_open_slots():
+        realigned = await membership.realign(self._admin, survey)
+        await membership.await_serving(self._admin, realigned)
+        if await Migration(self._admin, survey, self._host).finish_open_slots():
             log.info("Finished the slots that were half moved")
         await self._release_drained()
         chosen = self._choose(await self._survey(), count)
@@ -60,11 +60,11 @@ class Resharder:
             if old != new:
                 moves[old, new].append(slot)
 
-        await membership.await_serving(self._control, [nodes[key].endpoint for key in ids])
-        migration = Migration(self._control, survey, self._host)
+        await membership.await_serving(self._admin, [nodes[key].endpoint for key in ids])
+        migration = Migration(self._admin, survey, self._host)
         leaving = {old for old, _ in moves if old >= len(ids)}
         for old in leaving:
-            await membership.keep_as_primary(self._control, survey, nodes[order[old]])
+            await membership.keep_as_primary(self._admin, survey, nodes[order[old]])
         for (old, new), slots in sorted(moves.items(), reverse=True):
             source, target = nodes[order[old]], nodes[order[new]]
             log.info("Moving %d slots from %s to %s", len(slots), source.name, target.name)
@@ -100,8 +100,8 @@ class Resharder:
         return sorted(shards.values(), key=lambda view: -min(view.me.slot_count, even))[:count]
 
     async def _admit(self, chosen: Sequence[View]) -> list[str]:
-        await membership.introduce(self._control, await self._survey(), chosen)
-        return [(await self._control.view(view.me.endpoint)).me.id for view in chosen]
+        await membership.introduce(self._admin, await self._survey(), chosen)
+        return [(await self._admin.view(view.me.endpoint)).me.id for view in chosen]
 
     async def _release_drained(self) -> None:
         """A spare that turned into a replica would hold a copy, and be billed."""
@@ -109,22 +109,22 @@ class Resharder:
             survey = await self._survey()
             drained = [view.me for key, view in survey.members.items() if key in self._drained]
             if turned := [node for node in drained if not node.is_primary]:
-                await membership.expel(self._control, survey, turned)
+                await membership.expel(self._admin, survey, turned)
             self._drained.clear()
 
     async def _survey(self) -> Survey:
-        return await take_survey(self._control, self.endpoints)
+        return await take_survey(self._admin, self.endpoints)
 
 
 class OwnResharder(Resharder):
     """Over a provisioner's nodes. Shards 0 to `count` - 1 hold the slots, and have no replicas."""
 
     def __init__(
-        self, control: Control, host: Host, roster: Roster, check_may_act: Callable[[], None]
+        self, admin: Admin, host: Host, provisioned: Instances, check_may_act: Callable[[], None]
     ) -> None:
-        super().__init__(control, host)
+        super().__init__(admin, host)
         self.replace_after_s = 0.0
-        self._roster = roster
+        self._provisioned = provisioned
         self._check_may_act = check_may_act
         self._silent_since_s: dict[int, float] = {}
 
@@ -135,21 +135,21 @@ class OwnResharder(Resharder):
     async def mend(self, count: int) -> None:
         """Have `count` nodes running and in one cluster, and an owner for every slot."""
         self._check_may_act()
-        await self._roster.discard_failed()
-        await self._roster.launch(range(count))
+        await self._provisioned.discard_failed()
+        await self._provisioned.launch(range(count))
         await self._replace_silent()
-        await make_whole(self._control, self._own_endpoints)
+        await make_whole(self._admin, self._own_endpoints)
 
     async def retire(self, count: int) -> None:
-        for shard in sorted(self._roster.instances, reverse=True):
+        for shard in sorted(self._provisioned.by_shard, reverse=True):
             if shard >= count:
                 survey = await self._survey()
-                node = (await self._control.view(self._roster.instances[shard].endpoint)).me
+                node = (await self._admin.view(self._provisioned.by_shard[shard].endpoint)).me
                 if node.ranges:
                     raise BackendError(f"{node.name} cannot be stopped, since it still has slots")
-                await membership.expel(self._control, survey, [node])
+                await membership.expel(self._admin, survey, [node])
                 self._check_may_act()
-                await self._roster.end(shard)
+                await self._provisioned.end(shard)
 
     def _choose(self, survey: Survey, count: int) -> list[View]:
         return survey.all_listed()[:count]
@@ -158,32 +158,32 @@ class OwnResharder(Resharder):
         # None of ours is meant to be a replica, so one that is had been emptied.
         survey = await self._survey()
         if turned := [view.me for view in survey.all_listed() if not view.me.is_primary]:
-            await membership.expel(self._control, survey, turned)
-        return await super()._admit([await self._control.view(v.me.endpoint) for v in chosen])
+            await membership.expel(self._admin, survey, turned)
+        return await super()._admit([await self._admin.view(v.me.endpoint) for v in chosen])
 
     async def _replace_silent(self) -> None:
-        instances = dict(self._roster.instances)
-        views = await self._control.views(each.endpoint for each in instances.values())
+        instances = dict(self._provisioned.by_shard)
+        views = await self._admin.views(each.endpoint for each in instances.values())
         for (shard, instance), view in zip(instances.items(), views, strict=True):
             if isinstance(view, View):
                 self._silent_since_s.pop(shard, None)
                 continue
             silent_s = time.monotonic() - self._silent_since_s.setdefault(shard, time.monotonic())
-            if silent_s >= self.replace_after_s or self._roster.provisioner.is_gone(instance):
+            if silent_s >= self.replace_after_s or self._provisioned.provisioner.is_gone(instance):
                 log.warning("Replacing %s. Its keys are lost", instance.name)
                 self._check_may_act()
-                await self._roster.end(shard)
+                await self._provisioned.end(shard)
                 self._check_may_act()
-                await self._roster.launch([shard])
-                self._roster.replacements += 1
+                await self._provisioned.launch([shard])
+                self._provisioned.replacements += 1
                 del self._silent_since_s[shard]
 
     @property
     def _own_endpoints(self) -> list[Endpoint]:
-        return [each.endpoint for _, each in sorted(self._roster.instances.items())]
+        return [each.endpoint for _, each in sorted(self._provisioned.by_shard.items())]
 
     async def _survey(self) -> Survey:
-        return await take_survey(self._control, self._own_endpoints)
+        return await take_survey(self._admin, self._own_endpoints)
 
 
 def _require_whole(survey: Survey) -> None:

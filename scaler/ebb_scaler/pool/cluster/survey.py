@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from ebb_policy.errors import UserError
 from ebb_scaler.backend.interface import BackendError
 from ebb_scaler.backend.topology import Node
-from ebb_scaler.pool.cluster.admin import Control, View, await_gossip
+from ebb_scaler.pool.cluster.admin import Admin, View, await_gossip
 from ebb_scaler.provisioners.base import Endpoint
 
 
@@ -78,8 +78,8 @@ async def agreed_survey(survey: Callable[[], Awaitable[Survey]]) -> Survey:
     return await survey()
 
 
-async def take_survey(control: Control, endpoints: Sequence[Endpoint]) -> Survey:
-    listed = await control.views(endpoints)
+async def take_survey(admin: Admin, endpoints: Sequence[Endpoint]) -> Survey:
+    listed = await admin.views(endpoints)
     heard = [view for view in listed if isinstance(view, View)]
     if not heard:
         raise BackendError(". ".join(["no node of the cluster answers", *map(str, listed[:3])]))
@@ -94,7 +94,7 @@ async def take_survey(control: Control, endpoints: Sequence[Endpoint]) -> Survey
     nodes = {node.id: node for view in anchors for node in view.topology.nodes}
     members = {view.me.id: view for view in heard if view.me.id in nodes}
     others = [node.endpoint for node in nodes.values() if node.id not in members]
-    for other in await control.views(others):
+    for other in await admin.views(others):
         if isinstance(other, View) and other.me.id in nodes:
             members.setdefault(other.me.id, other)
     return Survey(listed, members, {key: node for key, node in nodes.items() if key not in members})

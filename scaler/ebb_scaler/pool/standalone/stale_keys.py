@@ -3,12 +3,12 @@
 from ebb_policy.errors import UserError
 from ebb_policy.slots import key_slot
 from ebb_scaler.backend.interface import Shard, scan_keys
-from ebb_scaler.state.slot_map import Layout
+from ebb_scaler.state.slot_map import SlotMap
 
 
-async def clear_gained_slots(shard: Shard, layout: Layout, served_us_before: bool) -> None:
+async def clear_gained_slots(shard: Shard, slot_map: SlotMap, served_us_before: bool) -> None:
     """Such a key may have been overwritten or deleted elsewhere since, so it must not be served."""
-    gained = {slot for slot in layout.sources if layout.owners[slot] == shard.instance.shard}
+    gained = {slot for slot in slot_map.sources if slot_map.owners[slot] == shard.instance.shard}
     if not gained:
         return
     async for db, names in scan_keys(shard):

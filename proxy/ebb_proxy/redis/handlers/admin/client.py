@@ -67,7 +67,7 @@ def _facts(client: RedisClient) -> dict[str, object]:
         "name": session.name.decode(),
         "age": int(time.monotonic() - session.opened_at_s),
         "idle": int(monotonic_s() - client.active_at_s),
-        "flags": states_set + "b" * (session.id in client.front.waiters.by_client) or "N",
+        "flags": states_set + "b" * (session.id in client.server.waiters.by_client) or "N",
         "db": client.db,
         "sub": len(subscribed.get(b"subscribe", ())),
         "psub": len(subscribed.get(b"psubscribe", ())),
@@ -90,10 +90,10 @@ def _describe(client: RedisClient, listed: list[RedisClient]) -> bytes:
 
 def _visible(client: RedisClient) -> list[RedisClient]:
     """An admin sees and controls every client; anyone else, those of the same user."""
-    admin = client.front.users.is_admin(client.session.user)
+    admin = client.server.users.is_admin(client.session.user)
     return [
         other
-        for other in client.front.clients
+        for other in client.server.clients
         if isinstance(other, RedisClient) and (admin or other.session.user == client.session.user)
     ]
 
@@ -151,7 +151,7 @@ async def _unblock(client: RedisClient, frame: Frame) -> bytes:
     wanted_id = frame.integer(2, NO_NUMBER)
     if wanted_id == NO_NUMBER:
         return wire.NOT_AN_INTEGER
-    waiter = client.front.waiters.by_client.get(wanted_id)
+    waiter = client.server.waiters.by_client.get(wanted_id)
     if waiter is None or all(other.session.id != wanted_id for other in _visible(client)):
         return wire.integer(0)
     await waiter.interrupt(how, resume=False)

@@ -21,7 +21,7 @@ _LATEST_UNIX_S = 1e11
 
 
 async def ebb(client: RedisClient, frame: Frame, command: Command) -> bytes:
-    controls = client.front.controls
+    controls = client.server.controls
     name = frame.argument(1).lower()
     if name not in _ARITY:
         return unknown_subcommand(frame)
@@ -29,7 +29,7 @@ async def ebb(client: RedisClient, frame: Frame, command: Command) -> bytes:
         return wire.wrong_arity(f"ebb|{name.decode()}")
     if name == b"help":
         return wire.array([b"+%b\r\n" % line for line in _HELP])
-    if name != b"status" and not client.front.users.is_admin(client.session.user):
+    if name != b"status" and not client.server.users.is_admin(client.session.user):
         return wire.error(
             f"NOPERM User {client.session.user} has no permissions to run the "
             f"'ebb|{name.decode()}' command"

@@ -37,7 +37,7 @@ def quit_(client: RedisClient, frame: Frame, command: Command) -> Outcome:
 def auth(client: RedisClient, frame: Frame, command: Command) -> bytes:
     if frame.count > 3:
         return wire.SYNTAX_ERROR
-    if frame.count == 2 and client.front.users.open_to_all:
+    if frame.count == 2 and client.server.users.open_to_all:
         return wire.error(
             "ERR AUTH <password> called without any password configured for the default user. "
             "Are you sure your configuration is correct?"
@@ -47,10 +47,10 @@ def auth(client: RedisClient, frame: Frame, command: Command) -> bytes:
 
 
 def _log_in(client: RedisClient, name: bytes, password: bytes) -> bool:
-    user = client.front.users.check(name, password)
+    user = client.server.users.check(name, password)
     if user is not None:
         client.session.user = user
-        client.front.refresh(client)
+        client.server.refresh(client)
     return user is not None
 
 
@@ -88,12 +88,12 @@ async def hello(client: RedisClient, frame: Frame, command: Command) -> bytes:
     changed, client.protocol = client.protocol != protocol, protocol
     if changed and client.session.subscriber is not None:
         await client.session.subscriber.reconnect()
-    facts = {name: wire.bulk(value) for name, value in client.front.identity.items()} | {
+    facts = {name: wire.bulk(value) for name, value in client.server.identity.items()} | {
         b"proto": wire.integer(protocol),
         b"id": wire.integer(client.session.id),
         b"mode": wire.bulk(b"standalone"),
         b"role": wire.bulk(b"master"),
-        b"modules": wire.nested(client.front.modules, protocol),
+        b"modules": wire.nested(client.server.modules, protocol),
     }
     return wire.mapping(facts, protocol)
 
@@ -107,10 +107,10 @@ def chosen_database(client: RedisClient, frame: Frame) -> int | bytes:
         return wire.error(
             "ERR value is out of range, value must between -2147483648 and 2147483647"
         )
-    if db > 0 and client.front.fleet.is_cluster:
+    if db > 0 and client.server.fleet.is_cluster:
         return wire.error("ERR DB index is out of range: a Redis Cluster has only database 0")
     # An access has 16 bits for its database.
-    if not 0 <= db < min(client.front.databases, 2**16):
+    if not 0 <= db < min(client.server.databases, 2**16):
         return wire.error("ERR DB index is out of range")
     return db
 
@@ -128,5 +128,5 @@ async def reset(client: RedisClient, frame: Frame, command: Command) -> bytes:
     client.session.user = None
     client.session.name = b""
     client.db, client.protocol, client.replies_to_skip = 0, 2, 0
-    client.front.refresh(client)
+    client.server.refresh(client)
     return b"+RESET\r\n"

@@ -33,18 +33,18 @@ def info(client: RedisClient, frame: Frame) -> Plan:
 
 def _merge_info(client: RedisClient, texts: list[bytes]) -> str:
     infos = [parse_info(text) for text in texts]
-    front = client.front
+    server = client.server
     address = client.transport.get_extra_info("sockname") if client.transport else None
     merged: dict[str, object] = {
         "redis_mode": "standalone",
         "server_mode": "standalone",
         "cluster_enabled": 0,
         "tcp_port": address[1] if isinstance(address, tuple) else 0,
-        "connected_clients": len(front.clients),
-        "blocked_clients": len(front.waiters.by_client),
-        "maxclients": front.clients.limits.max_clients,
-        "total_connections_received": front.fleet.stats.connections,
-        "total_commands_processed": front.fleet.stats.requests,
+        "connected_clients": len(server.clients),
+        "blocked_clients": len(server.waiters.by_client),
+        "maxclients": server.clients.limits.max_clients,
+        "total_connections_received": server.fleet.stats.connections,
+        "total_commands_processed": server.fleet.stats.requests,
     }
     for name in filter(_SUMMED.fullmatch, infos[0]):
         merged[name] = total = sum(int(fields.get(name, 0)) for fields in infos)
@@ -56,7 +56,7 @@ def _merge_info(client: RedisClient, texts: list[bytes]) -> str:
         if not re.fullmatch(r"db\d+", name):
             lines.append(f"{name}:{merged[name]}" if name in merged else line)
         if line == "# Keyspace":
-            lines += _keyspace_lines(infos, front.fleet.shared_key_ttls)
+            lines += _keyspace_lines(infos, server.fleet.shared_key_ttls)
     return "".join(f"{line}\r\n" for line in lines)
 
 

@@ -45,7 +45,7 @@ async def block(fleet: ClusterFleet, client: RedisClient, frame: Frame, command:
             return b""
         settled = now_s - started_s > _SETTLED_S
         if reply.startswith(_OUTAGE):
-            if was_up and (settled or not give_up_at_s) and _has_heir(fleet, route.backend):
+            if was_up and (settled or not give_up_at_s) and _has_successor(fleet, route.backend):
                 give_up_at_s = now_s + LONGEST_FAILOVER_S
             if now_s > give_up_at_s or client.gone:
                 return reply
@@ -61,7 +61,7 @@ async def block(fleet: ClusterFleet, client: RedisClient, frame: Frame, command:
         frame = with_time_left(frame, command, time.monotonic() - started_s)
 
 
-def _has_heir(fleet: ClusterFleet, backend: Backend) -> bool:
+def _has_successor(fleet: ClusterFleet, backend: Backend) -> bool:
     """Another node serves its slots already, or is there to take them over."""
     node = fleet.node_of(backend)
     return node is None or backend.up or bool(fleet.topology.replicas_of(node))
@@ -71,7 +71,7 @@ async def _wait_on(route: Route, client: RedisClient, frame: Frame, command: Com
     link = client.session.own_link(route.backend, 0, client.protocol)
     indexes = command.key_indexes(frame)
     waiter = Waiter(frame.slot(indexes[0]) if indexes else 0, route.backend, link)
-    client.front.waiters.by_client[client.session.id] = waiter
+    client.server.waiters.by_client[client.session.id] = waiter
     request = make_request(frame, command, 0, client.protocol, waiter.sink)
     request.key_indexes, request.link = indexes, link
     if route.asking:

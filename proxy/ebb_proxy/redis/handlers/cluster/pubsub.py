@@ -47,7 +47,7 @@ class ClusterSubscriber(Subscriber):
             asyncio.get_running_loop().call_later(FIRST_REJOIN_S, self._rejoin, feed.backend)
 
     def _rejoin(self, backend: Backend) -> None:
-        if self.main is not None or self not in self._client.front.subscribers.active:
+        if self.main is not None or self not in self._client.server.subscribers.active:
             return
         if self._fleet.shards and (node := self._node()) is not None:
             super().join(node)

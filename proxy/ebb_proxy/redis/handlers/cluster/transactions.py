@@ -157,7 +157,7 @@ def _merged(steps: list[_Step]) -> list[bytes]:
 
 
 async def _run_alone(client: RedisClient, frame: Frame, command: Command) -> bytes:
-    outcome = client.front.handlers[command.handler](client, frame, command)
+    outcome = client.server.handlers[command.handler](client, frame, command)
     assert outcome is not None
     return outcome if isinstance(outcome, bytes) else await outcome
 
@@ -279,7 +279,7 @@ def _fixed(reply: bytes) -> _Step:
 def _by_keys(
     client: RedisClient, frame: Frame, command: Command, sources: dict[bytes, bytes]
 ) -> _Step:
-    router = client.front.fleet.router
+    router = client.server.fleet.router
     groups = router.group_by_slot(frame, command.key_indexes(frame))
     if command.merge and (frame.count - 1) % command.key_step:
         return _fixed(wire.wrong_arity(command.name.decode()))

@@ -55,7 +55,7 @@ def _ask(link: Link, asking: bool, *command: bytes) -> asyncio.Future[bytes]:
 
 async def watch(fleet: ClusterFleet, client: RedisClient, frame: Frame, command: Command) -> bytes:
     session = client.session
-    state = session.watch = session.watch or ClusterWatch(client.front.watches)
+    state = session.watch = session.watch or ClusterWatch(client.server.watches)
     assert isinstance(state, ClusterWatch)
 
     def send(key: bytes, route: Route) -> tuple[Link, asyncio.Future[bytes]]:

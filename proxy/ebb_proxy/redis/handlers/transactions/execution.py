@@ -63,7 +63,7 @@ class _Share(FutureSink):
     def __init__(self, client: RedisClient, backend: Backend, steps: list[_Step]) -> None:
         super().__init__()
         self.backend = backend
-        self._recorder = client.front.fleet.recorder
+        self._recorder = client.server.fleet.recorder
         frames = [encode([b"MULTI"])]
         keys: list[Key] = []
         # The step that each reply belongs to, or None for a SELECT of our own.
@@ -112,9 +112,9 @@ def committed(reply: bytes) -> bool:
 
 
 async def execute(client: RedisClient, queued: list[tuple[Frame, Command]]) -> bytes:
-    fleet = client.front.fleet
+    fleet = client.server.fleet
     try:
-        async with fleet.layout.steady():
+        async with fleet.slot_map_lock.steady():
             steps, final_db = await _steps(client, queued)
             backends = [b for b in fleet.backends if any(b in step.plan.parts for step in steps)]
             shares = [_Share(client, backend, steps) for backend in backends]
@@ -164,15 +164,15 @@ async def _commit_alone(
             return failure
     involved = {share.backend for share in shares}
     involved.update(watch.backend_by_link.values() if watch else ())
-    async with client.front.fleet.keys_still(), AsyncExitStack() as pauses:
+    async with client.server.fleet.keys_still(), AsyncExitStack() as pauses:
         await pause(pauses, involved)
         if watch is not None and not await watch.holds():
             return wire.nil_array(client.protocol)
         for share in shares:
             if share.flushes:
-                client.front.fleet.fills.overtake_all()
+                client.server.fleet.fills.overtake_all()
             # The pause has seen every store through, so there is none to wait for.
-            client.front.fleet.fills.make_way(share.bundle, share.backend)
+            client.server.fleet.fills.make_way(share.bundle, share.backend)
             share.backend.written_bytes += len(share.bundle.frame.data)
             share.backend.links.send(share.bundle)
         for share in shares:
@@ -214,7 +214,7 @@ def answered_here(client: RedisClient, frame: Frame, command: Command) -> Plan:
 def _by_keys(
     client: RedisClient, frame: Frame, command: Command, sources: dict[bytes, bytes]
 ) -> Plan:
-    router = client.front.fleet.router
+    router = client.server.fleet.router
     groups = router.group_keys(frame, command.key_indexes(frame)) or {router.home: []}
     if len(groups) == 1 or (frame.count - 1) % command.key_step:
         backend = next(iter(groups))

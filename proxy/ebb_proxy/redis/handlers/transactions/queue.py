@@ -30,7 +30,7 @@ class Transaction:
 
     def queue(self, client: RedisClient, frame: Frame, command: Command) -> bytes:
         # Older servers refuse these two without spoiling the transaction.
-        if command.name in _MISPLACED and command.name not in client.front.vocabulary.not_in_multi:
+        if command.name in _MISPLACED and command.name not in client.server.vocabulary.not_in_multi:
             return _MISPLACED[command.name]
         self._size_bytes += len(frame.data) + _STEP_OVERHEAD_BYTES
         if self._size_bytes > client.clients.max_input_bytes:
@@ -55,19 +55,19 @@ def _objection(client: RedisClient, frame: Frame, command: Command) -> bytes | N
     """Whatever a backend would refuse to queue. One must not abort after another has committed."""
     if command.handler == "refuse":
         return refusal(frame)
-    if command.name in client.front.vocabulary.not_in_multi or not can_be_a_step(frame, command):
+    if command.name in client.server.vocabulary.not_in_multi or not can_be_a_step(frame, command):
         return wire.error(f"ERR Command '{command.name.decode()}' not allowed inside a transaction")
     return objection(client, frame, command)
 
 
 def _end(client: RedisClient) -> None:
     client.session.transaction = None
-    client.front.refresh(client)
+    client.server.refresh(client)
 
 
 def multi(client: RedisClient, frame: Frame, command: Command) -> bytes:
     client.session.transaction = Transaction()
-    client.front.refresh(client)
+    client.server.refresh(client)
     return wire.OK
 
 

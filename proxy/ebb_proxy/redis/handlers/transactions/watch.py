@@ -49,10 +49,10 @@ class Watches(FleetObserver):
 
 
 async def watch(client: RedisClient, frame: Frame, command: Command) -> bytes:
-    session, fleet = client.session, client.front.fleet
+    session, fleet = client.session, client.server.fleet
     indexes = command.key_indexes(frame)
-    async with fleet.layout.steady():
-        state = session.watch = session.watch or Watch(client.front.watches)
+    async with fleet.slot_map_lock.steady():
+        state = session.watch = session.watch or Watch(client.server.watches)
         state.slots.update(map(frame.slot, indexes))
         waits = []
         for backend, own in fleet.router.group_keys(frame, indexes).items():
