@@ -15,14 +15,15 @@ from ebb_policy.batch import AccessBatch
 from ebb_policy.errors import UserError
 from ebb_policy.lbsc.settings import LBSC, LBSC_SIZED_BY
 from ebb_policy.virtual_cache import VirtualCache
-from ebb_scaler.backend.interface import BackendError, DataPath
+from ebb_scaler.backend.interface import DataPath
+from ebb_scaler.backend.keys import KEY_OVERHEAD_BYTES
+from ebb_scaler.backend.replies import BackendError
 from ebb_scaler.billing.accounts import Accounts
 from ebb_scaler.billing.history import History
 from ebb_scaler.clock import Clock, ReplayClock
 from ebb_scaler.eviction.evictor import Evictor, Room
-from ebb_scaler.eviction.memory_meter import KEY_OVERHEAD_BYTES, MemoryMeter
+from ebb_scaler.eviction.memory_meter import MemoryMeter
 from ebb_scaler.eviction.resize_room import RoomMaker
-from ebb_scaler.planner import Demand, Plan, Planner
 from ebb_scaler.pool.base import BasePool
 from ebb_scaler.pool.cluster.interface import ClusterPath
 from ebb_scaler.pool.cluster.pool import ClusterPool, Wiring
@@ -31,6 +32,7 @@ from ebb_scaler.pool.instances import Instances
 from ebb_scaler.pool.standalone.pool import StandalonePool
 from ebb_scaler.provisioners.base import Provisioner
 from ebb_scaler.settings import PoolSettings, ScalerSetup
+from ebb_scaler.sizing.planner import Demand, Plan, Planner
 from ebb_scaler.state.checkpoints import Checkpoint, Checkpoints
 from ebb_scaler.state.folder import StateFolder
 

@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
+from ebb_scaler.backend.endpoint import Endpoint
 from ebb_scaler.backend.topology import parse_nodes
-from ebb_scaler.provisioners.base import Endpoint
 from tests.servers import Server, free_port, wait_until
 
 SLOTS = 16384

@@ -11,8 +11,9 @@ import pytest
 import redis.asyncio
 
 from ebb_policy.errors import UserError
+from ebb_scaler.backend.endpoint import Instance
 from ebb_scaler.pool.cluster.bootstrap import Bootstrap
-from ebb_scaler.provisioners.base import Instance, Provisioner
+from ebb_scaler.provisioners.base import Provisioner
 from ebb_scaler.settings import PoolSettings
 from ebbcache.config.settings import Settings
 from ebbcache.runtime import service as wiring

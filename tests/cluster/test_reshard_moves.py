@@ -8,7 +8,7 @@ import redis
 
 from ebb_policy.errors import UserError
 from ebb_policy.slots import key_slot
-from ebb_scaler.backend.interface import BackendError
+from ebb_scaler.backend.replies import BackendError
 from ebb_scaler.pool.cluster.admin import Admin
 from ebb_scaler.pool.cluster.migration import Host
 from ebb_scaler.pool.cluster.resharding import Resharder

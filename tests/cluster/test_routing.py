@@ -7,7 +7,7 @@ import socket
 import pytest
 
 from ebb_policy.slots import key_slot
-from ebb_scaler.backend.interface import SHARED_KEYS
+from ebb_scaler.backend.keys import SHARED_KEYS
 from tests.cluster.rig import Cluster
 from tests.servers import Proxy, wait_until
 

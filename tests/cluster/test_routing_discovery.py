@@ -5,8 +5,8 @@ import trustme
 
 from ebb_policy.slots import key_slot
 from ebb_proxy.routing.cluster.slot_map import ClusterMap, next_map
+from ebb_scaler.backend.endpoint import Endpoint
 from ebb_scaler.backend.topology import parse_nodes
-from ebb_scaler.provisioners.base import Endpoint
 from ebb_scaler.provisioners.registry import make_provisioner
 from ebb_scaler.settings import PoolSettings
 from tests.cluster.rig import Cluster, ClusterNode

@@ -8,7 +8,7 @@ import threading
 import pytest
 
 from ebb_policy.slots import key_slot
-from ebb_scaler.backend.interface import parse_info
+from ebb_scaler.backend.replies import parse_info
 from tests.cluster.rig import Cluster
 from tests.differential.compare import Comparison
 from tests.differential.generator import Generator

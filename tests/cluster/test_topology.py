@@ -1,7 +1,7 @@
 import pytest
 
+from ebb_scaler.backend.endpoint import Endpoint
 from ebb_scaler.backend.topology import parse_address, parse_nodes
-from ebb_scaler.provisioners.base import Endpoint
 
 ASKED = Endpoint("seed.example", 6379, tls=True, username="app", password="secret")
 NODES = b"""\

@@ -3,7 +3,8 @@
 import pytest
 from botocore.stub import Stubber
 
-from ebb_scaler.provisioners.base import Endpoint, ProvisionError
+from ebb_scaler.backend.endpoint import Endpoint
+from ebb_scaler.provisioners.base import ProvisionError
 from ebb_scaler.provisioners.registry import make_provisioner
 from ebbcache.config.settings import Settings
 from tests.provisioners.fake_aws import BUSY, allowed_actions

@@ -2,8 +2,9 @@ import socket
 
 import pytest
 
+from ebb_scaler.backend.endpoint import Endpoint
 from ebb_scaler.backend.urls import parse_url
-from ebb_scaler.provisioners.base import Endpoint, ProvisionError
+from ebb_scaler.provisioners.base import ProvisionError
 from ebb_scaler.provisioners.registry import make_provisioner
 from ebb_scaler.settings import PoolSettings
 

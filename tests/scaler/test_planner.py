@@ -3,8 +3,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ebb_scaler.eviction.watermarks import usable_bytes
-from ebb_scaler.planner import Demand, Planner
 from ebb_scaler.settings import PoolSettings, ScalerSettings
+from ebb_scaler.sizing.planner import Demand, Planner
 
 POOL = PoolSettings(instance_memory="100MB", min_instances=1, max_instances=8)
 HOLDS = usable_bytes(POOL.instance_memory)

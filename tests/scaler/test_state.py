@@ -6,8 +6,8 @@ import sys
 
 import pytest
 
+from ebb_scaler.backend.endpoint import Endpoint, Instance
 from ebb_scaler.pool.slot_plan import assign_slots
-from ebb_scaler.provisioners.base import Endpoint, Instance
 from ebb_scaler.state.checkpoints import Checkpoint, Checkpoints
 from ebb_scaler.state.folder import DamagedState, StateError, StateFolder
 from ebb_scaler.state.slot_map import SlotMap

@@ -10,9 +10,9 @@ from ebb_proxy.backends.links import LinkOptions
 from ebb_proxy.routing.cluster.fleet import ClusterFleet
 from ebb_proxy.routing.fleet import Fleet
 from ebb_proxy.server.tls import backend_context
-from ebb_scaler.backend.interface import BackendError
+from ebb_scaler.backend.endpoint import Endpoint
+from ebb_scaler.backend.replies import BackendError
 from ebb_scaler.backend.urls import parse_urls
-from ebb_scaler.provisioners.base import Endpoint
 from ebb_scaler.provisioners.registry import make_provisioner
 from ebb_scaler.settings import PoolSettings
 from ebbcache.config.settings import Settings

@@ -29,9 +29,9 @@ from ebb_proxy.server import tls
 from ebb_proxy.server.clients import Clients
 from ebb_proxy.server.listeners import bound_address, listen, stop_listening
 from ebb_proxy.server.users import Users
+from ebb_scaler.backend.endpoint import Endpoint
 from ebb_scaler.clock import ReplayClock, WallClock
 from ebb_scaler.pool.cluster.bootstrap import Bootstrap
-from ebb_scaler.provisioners.base import Endpoint
 from ebb_scaler.provisioners.registry import make_provisioner
 from ebb_scaler.scaler import Scaler
 from ebb_scaler.state.folder import StateFolder

@@ -20,17 +20,19 @@ from ebb_proxy.resp import wire
 from ebb_proxy.resp.decode import decode
 from ebb_proxy.resp.frame import encode
 from ebb_proxy.transport.request import FutureSink, ListSink, Request, make_request
-from ebb_scaler.backend.interface import BackendError, Key, parse_info
+from ebb_scaler.backend import keys as backend_keys
+from ebb_scaler.backend.endpoint import Instance
+from ebb_scaler.backend.keys import Key
+from ebb_scaler.backend.replies import BackendError, parse_info
 from ebb_scaler.eviction import watermarks
-from ebb_scaler.provisioners.base import Instance
 
 if TYPE_CHECKING:
     from ebb_proxy.routing.standalone.key_mover import KeyMover
 
 log = logging.getLogger(__name__)
 
-# With the frame's own headers, about what a server spends on a key besides its bytes.
-KEY_OVERHEAD_BYTES = 48
+# Copied so that the compiled module holds them as C numbers.
+KEY_OVERHEAD_BYTES = backend_keys.KEY_OVERHEAD_BYTES
 LARGE_VALUE_BYTES = watermarks.LARGE_VALUE_BYTES
 MAX_HELD_CHECKS = 4
 MAX_REQUESTS_PER_FETCH = 256

@@ -15,7 +15,7 @@ from ebb_proxy.resp.frame import encode
 from ebb_proxy.resp.replies import ReplyScanner, is_error
 from ebb_proxy.transport.request import FutureSink, Request, make_request
 from ebb_proxy.transport.writer import Turn, Writer
-from ebb_scaler.provisioners.base import Endpoint, Instance
+from ebb_scaler.backend.endpoint import Endpoint, Instance
 
 log = logging.getLogger(__name__)
 

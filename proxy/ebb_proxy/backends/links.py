@@ -17,7 +17,7 @@ from ebb_proxy.resp.replies import is_error
 from ebb_proxy.settings import Limits
 from ebb_proxy.transport.request import Request
 from ebb_proxy.transport.writer import Turn
-from ebb_scaler.provisioners.base import Instance
+from ebb_scaler.backend.endpoint import Instance
 
 log = logging.getLogger(__name__)
 

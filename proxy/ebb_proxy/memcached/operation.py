@@ -4,7 +4,7 @@ from ebb_proxy.memcached import terms
 from ebb_proxy.memcached.item import Result, make_result, unpack
 from ebb_proxy.memcached.reader import Reader
 from ebb_proxy.transport.request import Request
-from ebb_scaler.backend.interface import Key
+from ebb_scaler.backend.keys import Key
 
 
 class Voice:

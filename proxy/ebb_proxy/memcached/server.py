@@ -15,7 +15,7 @@ from ebb_proxy.redis.handlers.hidden import count_shared_keys
 from ebb_proxy.routing.fleet import Fleet
 from ebb_proxy.server.clients import Clients
 from ebb_proxy.server.users import DEFAULT_USER, Users
-from ebb_scaler.backend.interface import BackendError, parse_info
+from ebb_scaler.backend.replies import BackendError, parse_info
 
 # memcached's groups of statistics about things that we do not have.
 _EMPTY_GROUPS = (b"items", b"slabs", b"sizes", b"conns")

@@ -24,7 +24,7 @@ from ebb_proxy.routing.cluster.fleet import ClusterFleet
 from ebb_proxy.routing.fleet import Fleet
 from ebb_proxy.server.clients import Clients
 from ebb_proxy.server.users import DEFAULT_USER, Users
-from ebb_scaler.backend.interface import BackendError
+from ebb_scaler.backend.replies import BackendError
 
 log = logging.getLogger(__name__)
 

@@ -3,7 +3,7 @@
 from typing import Any
 
 from ebb_proxy.resp.replies import elements, is_error, string_length
-from ebb_scaler.backend.interface import BackendError
+from ebb_scaler.backend.replies import BackendError
 
 
 def decode(reply: bytes) -> Any:

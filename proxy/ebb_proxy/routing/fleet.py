@@ -17,8 +17,8 @@ from ebb_proxy.routing.slot_map_lock import SlotMapLock
 from ebb_proxy.routing.standalone.key_mover import KeyMover
 from ebb_proxy.transport.stats import Stats
 from ebb_proxy.transport.writer import Turn
-from ebb_scaler.backend.interface import Key, scan_keys
-from ebb_scaler.provisioners.base import Instance
+from ebb_scaler.backend.endpoint import Instance
+from ebb_scaler.backend.keys import Key, scan_keys
 
 LONGEST_REST_S = 0.05
 

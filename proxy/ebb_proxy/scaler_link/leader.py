@@ -11,7 +11,8 @@ from ebb_policy.batch import AccessBatch
 from ebb_policy.errors import UserError
 from ebb_proxy.scaler_link import packing
 from ebb_proxy.scaler_link.shared_keys import Reader, SharedKeys
-from ebb_scaler.backend.interface import SHARED_KEYS, BackendError
+from ebb_scaler.backend.keys import SHARED_KEYS
+from ebb_scaler.backend.replies import BackendError
 from ebb_scaler.scaler import Scaler
 from ebb_scaler.state.folder import FORMAT
 from ebb_scaler.status import describe

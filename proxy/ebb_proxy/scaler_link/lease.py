@@ -5,7 +5,8 @@ import contextlib
 import time
 
 from ebb_proxy.scaler_link.shared_keys import SharedKeys
-from ebb_scaler.backend.interface import SHARED_KEYS, BackendError
+from ebb_scaler.backend.keys import SHARED_KEYS
+from ebb_scaler.backend.replies import BackendError
 
 RENEWALS_PER_LEASE = 10
 # The holder gives up this early, which allows for clocks that run at slightly different rates.

@@ -12,7 +12,8 @@ from ebb_policy.errors import UserError
 from ebb_proxy.routing.fleet import Fleet
 from ebb_proxy.scaler_link import packing
 from ebb_proxy.scaler_link.shared_keys import Reader, SharedKeys
-from ebb_scaler.backend.interface import SHARED_KEYS, BackendError
+from ebb_scaler.backend.keys import SHARED_KEYS
+from ebb_scaler.backend.replies import BackendError
 
 log = logging.getLogger(__name__)
 

@@ -19,7 +19,7 @@ from ebb_proxy.scaler_link.leader import Leader
 from ebb_proxy.scaler_link.lease import Lease
 from ebb_proxy.scaler_link.outbox import Outbox
 from ebb_proxy.scaler_link.shared_keys import SharedKeys
-from ebb_scaler.backend.interface import BackendError
+from ebb_scaler.backend.replies import BackendError
 from ebb_scaler.scaler import Scaler
 
 log = logging.getLogger(__name__)

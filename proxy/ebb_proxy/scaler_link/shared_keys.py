@@ -11,7 +11,8 @@ from ebb_proxy.backends.backend import Backend
 from ebb_proxy.backends.link import Link
 from ebb_proxy.resp.decode import decode, pairs
 from ebb_proxy.routing.cluster.fleet import ClusterFleet
-from ebb_scaler.backend.interface import SHARED_KEYS, BackendError
+from ebb_scaler.backend.keys import SHARED_KEYS
+from ebb_scaler.backend.replies import BackendError
 
 SLOT = key_slot(SHARED_KEYS["inbox"])
 ENTRIES_PER_READ = b"16"

@@ -5,7 +5,7 @@ import asyncio
 from ebb_proxy.commands.command import Command
 from ebb_proxy.commands.keys import target_database
 from ebb_proxy.resp.frame import Frame
-from ebb_scaler.backend.interface import Key
+from ebb_scaler.backend.keys import Key
 
 SAME_TAG = -1
 """As the database of a key: every key with its hash tag, in any database."""

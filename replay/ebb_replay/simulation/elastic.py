@@ -15,8 +15,8 @@ from ebb_scaler.eviction.watermarks import (
     LOW_MARK,
     SERVER_OVERHEAD_BYTES,
 )
-from ebb_scaler.planner import Demand, Planner
 from ebb_scaler.pool.slot_plan import assign_slots
+from ebb_scaler.sizing.planner import Demand, Planner
 
 _STEP_GHOSTS = 1 << 20
 

@@ -6,7 +6,7 @@ from redis.asyncio import Connection, ConnectionPool, Redis, UnixDomainSocketCon
 from redis.asyncio.retry import Retry
 from redis.backoff import NoBackoff
 
-from ebb_scaler.provisioners.base import Endpoint
+from ebb_scaler.backend.endpoint import Endpoint
 
 
 class _Connection(Connection):

@@ -1,26 +1,15 @@
 """What the scaler needs from the proxy, which sits above it and so cannot be imported."""
 
-from collections.abc import AsyncIterator, Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractAsyncContextManager
-from typing import Any, Protocol
+from typing import Protocol
 
-from ebb_scaler.provisioners.base import Instance
-
-Key = tuple[int, bytes]
-"""A database number and a key in it."""
-
-SHARED_KEYS = {
-    name: b"{ebbcache}:" + name.encode()
-    for name in ("inbox", "replies", "lease", "ledger", "plan", "commit")
-}
-"""Where several ebbcache processes meet, in database 0. Clients are not shown these keys."""
+from ebb_scaler.backend.endpoint import Instance
+from ebb_scaler.backend.keys import Key
+from ebb_scaler.backend.replies import Server
 
 
-class BackendError(Exception):
-    """An instance refused a command, or could not be reached."""
-
-
-class Shard(Protocol):
+class Shard(Server, Protocol):
     """The proxy's connections to one instance."""
 
     largest_write_bytes: float
@@ -39,12 +28,6 @@ class Shard(Protocol):
     @property
     def held_bytes(self) -> int:
         """The size of the write that waits for room, if one does."""
-
-    async def call(self, *command: bytes, db: int = 0) -> Any:
-        """Send one command past any pause, and decode its reply. Raises BackendError."""
-
-    async def call_many(self, commands: Sequence[Sequence[bytes]], db: int = 0) -> list[Any]:
-        """As `call`, pipelined. Errors are returned in their place."""
 
     async def identify(self) -> str:
         """The server's run ID, which changes when it restarts."""
@@ -97,32 +80,3 @@ class DataPath(Protocol):
 
     async def finish_moves(self) -> None:
         """Move every key that nobody has asked for since `reassign`. Safe to try again."""
-
-
-def is_blocked(reply: object) -> bool:
-    """Whether a server never takes this command, rather than failing it just now."""
-    return isinstance(reply, BackendError) and "unknown command" in str(reply)
-
-
-def parse_info(text: bytes) -> dict[str, str]:
-    lines = text.decode(errors="replace").splitlines()
-    return {name: value for name, colon, value in (line.partition(":") for line in lines) if colon}
-
-
-async def scan_keys(shard: Shard, pattern: bytes = b"*") -> AsyncIterator[tuple[int, list[bytes]]]:
-    """Every key of an instance, as a database number and a page of its keys."""
-    [listing] = await shard.call_many([(b"INFO", b"keyspace")])
-    if isinstance(listing, Exception) and not is_blocked(listing):
-        raise listing
-    dbs = [0]  # all that a serverless cache has, which may not list them
-    if isinstance(listing, bytes) and b"# Keyspace" in listing:
-        dbs = [int(name[2:]) for name in parse_info(listing) if name.startswith("db")]
-    for db in dbs:
-        cursor = b"0"
-        while True:
-            cursor, names = await shard.call(
-                b"SCAN", cursor, b"MATCH", pattern, b"COUNT", b"256", db=db
-            )
-            yield db, names
-            if cursor == b"0":
-                break

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 
-from ebb_scaler.provisioners.base import Endpoint
+from ebb_scaler.backend.endpoint import Endpoint
 
 
 @dataclass(frozen=True)

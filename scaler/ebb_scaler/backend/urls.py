@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 from urllib.parse import parse_qsl, unquote, urlsplit
 
-from ebb_scaler.provisioners.base import Endpoint
+from ebb_scaler.backend.endpoint import Endpoint
 
 _DEFAULT_PORT = 6379
 _FORMS = "Write redis://user:password@host:port, rediss://... for TLS, or unix:///path"

@@ -5,16 +5,10 @@ import logging
 
 from ebb_policy.slots import key_slot
 from ebb_policy.virtual_cache import VirtualCache
-from ebb_scaler.backend.interface import (
-    SHARED_KEYS,
-    BackendError,
-    DataPath,
-    Shard,
-    is_blocked,
-    scan_keys,
-)
+from ebb_scaler.backend.interface import DataPath, Shard
+from ebb_scaler.backend.keys import KEY_OVERHEAD_BYTES, SHARED_KEYS, scan_keys
+from ebb_scaler.backend.replies import BackendError, is_blocked
 from ebb_scaler.clock import Clock, WallClock
-from ebb_scaler.eviction.memory_meter import KEY_OVERHEAD_BYTES
 
 log = logging.getLogger(__name__)
 

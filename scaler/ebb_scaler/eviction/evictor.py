@@ -13,7 +13,8 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
 from ebb_policy.virtual_cache import VirtualCache
-from ebb_scaler.backend.interface import BackendError, DataPath, Shard
+from ebb_scaler.backend.interface import DataPath, Shard
+from ebb_scaler.backend.replies import BackendError
 from ebb_scaler.eviction.memory_meter import MemoryMeter, Reading
 from ebb_scaler.eviction.watermarks import FULL_MARK, HIGH_MARK, LOW_MARK, SERVER_OVERHEAD_BYTES
 

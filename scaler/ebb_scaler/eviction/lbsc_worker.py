@@ -15,7 +15,7 @@ from ebb_policy.lbsc.ranker import Ranker
 from ebb_policy.lbsc.settings import LbscSettings
 from ebb_policy.settings import KeyClass, Prices
 from ebb_policy.slots import key_slot
-from ebb_scaler.eviction.memory_meter import KEY_OVERHEAD_BYTES
+from ebb_scaler.backend.keys import KEY_OVERHEAD_BYTES
 
 LENGTH_BYTES = 8
 MAX_KEY_BYTES = 512

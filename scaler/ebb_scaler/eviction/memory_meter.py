@@ -5,11 +5,10 @@ from collections.abc import Container
 from dataclasses import dataclass
 
 from ebb_policy.virtual_cache import VirtualCache
-from ebb_scaler.backend.interface import Shard, is_blocked, parse_info
+from ebb_scaler.backend.interface import Shard
+from ebb_scaler.backend.replies import is_blocked, parse_info
 from ebb_scaler.eviction.watermarks import SERVER_OVERHEAD_BYTES
 
-# What a server spends on a string besides its key and value, before allocator rounding.
-KEY_OVERHEAD_BYTES = 64
 # Rounding and fixed costs explain this much. Memory beyond it belongs to keys of other kinds.
 SIZE_FACTOR_RANGE = (0.7, 1.35)
 MIN_CALIBRATION_BYTES = 2 * SERVER_OVERHEAD_BYTES

@@ -7,9 +7,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
 from ebb_policy.errors import UserError
-from ebb_scaler.backend.interface import BackendError
+from ebb_scaler.backend.endpoint import Instance
+from ebb_scaler.backend.replies import BackendError
 from ebb_scaler.pool.instances import Instances
-from ebb_scaler.provisioners.base import Instance
 
 log = logging.getLogger(__name__)
 

@@ -7,10 +7,11 @@ import time
 
 from ebb_policy.slots import key_slot
 from ebb_policy.virtual_cache import VirtualCache
-from ebb_scaler.backend.interface import BackendError, DataPath, Shard
+from ebb_scaler.backend.interface import DataPath, Shard
+from ebb_scaler.backend.keys import KEY_OVERHEAD_BYTES
+from ebb_scaler.backend.replies import BackendError
 from ebb_scaler.clock import Clock
 from ebb_scaler.eviction.adoption import adopt_keys
-from ebb_scaler.eviction.memory_meter import KEY_OVERHEAD_BYTES
 from ebb_scaler.pool.base import BasePool
 from ebb_scaler.pool.standalone.owner_check import claim
 

@@ -5,9 +5,10 @@ import logging
 from collections.abc import Awaitable, Callable, Sequence
 from typing import TypeVar
 
+from ebb_scaler.backend.endpoint import Instance
 from ebb_scaler.backend.interface import DataPath
 from ebb_scaler.clock import Clock
-from ebb_scaler.provisioners.base import Instance, Provisioner, ProvisionError
+from ebb_scaler.provisioners.base import Provisioner, ProvisionError
 
 log = logging.getLogger(__name__)
 

@@ -18,7 +18,8 @@ from redis.backoff import NoBackoff
 from redis.exceptions import AuthenticationError, RedisError
 from redis.exceptions import ConnectionError as RedisConnectionError
 
-from ebb_scaler.provisioners.base import Endpoint, Instance, Provisioner, ProvisionError
+from ebb_scaler.backend.endpoint import Endpoint, Instance
+from ebb_scaler.provisioners.base import Provisioner, ProvisionError
 from ebb_scaler.settings import PoolSettings
 
 try:

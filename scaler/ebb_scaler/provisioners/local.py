@@ -13,7 +13,8 @@ from pathlib import Path
 from subprocess import Popen
 from typing import TypeVar
 
-from ebb_scaler.provisioners.base import Endpoint, Instance, Provisioner, ProvisionError
+from ebb_scaler.backend.endpoint import Endpoint, Instance
+from ebb_scaler.provisioners.base import Provisioner, ProvisionError
 from ebb_scaler.provisioners.lifeline import Lifeline
 from ebb_scaler.settings import PoolSettings
 

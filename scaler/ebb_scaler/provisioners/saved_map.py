@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from ebb_scaler.provisioners.base import Instance
+from ebb_scaler.backend.endpoint import Instance
 from ebb_scaler.state.folder import StateFolder
 from ebb_scaler.state.slot_map import SlotMap
 

@@ -2,9 +2,10 @@
 
 from pathlib import Path
 
-from ebb_scaler.backend.cluster_detection import is_cluster
+from ebb_scaler.backend.endpoint import Endpoint, Instance
 from ebb_scaler.backend.urls import parse_urls
-from ebb_scaler.provisioners.base import Endpoint, Instance, Provisioner, ProvisionError
+from ebb_scaler.provisioners.base import Provisioner, ProvisionError
+from ebb_scaler.provisioners.cluster_detection import is_cluster
 from ebb_scaler.settings import PoolSettings
 
 

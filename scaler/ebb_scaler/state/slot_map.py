@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from ebb_policy.slots import SLOT_COUNT
-from ebb_scaler.provisioners.base import Instance
+from ebb_scaler.backend.endpoint import Instance
 
 MAX_FORMER_NAMES = 1024
 

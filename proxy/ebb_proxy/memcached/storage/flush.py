@@ -14,7 +14,7 @@ from ebb_proxy.resp.replies import is_error
 from ebb_proxy.routing.cluster.fleet import ClusterFleet
 from ebb_proxy.routing.fleet import Fleet
 from ebb_proxy.transport.request import ListSink
-from ebb_scaler.backend.interface import BackendError
+from ebb_scaler.backend.replies import BackendError
 
 log = logging.getLogger(__name__)
 

@@ -9,7 +9,7 @@ from ebb_proxy.resp import wire
 from ebb_proxy.resp.decode import decode
 from ebb_proxy.resp.frame import Frame
 from ebb_proxy.routing.fleet import Fleet
-from ebb_scaler.backend.interface import SHARED_KEYS
+from ebb_scaler.backend.keys import SHARED_KEYS
 
 _ENCODED = frozenset(map(wire.bulk, SHARED_KEYS.values()))
 

@@ -16,7 +16,7 @@ from ebb_proxy.resp import wire
 from ebb_proxy.resp.frame import Frame, encode, opaque
 from ebb_proxy.resp.replies import is_error
 from ebb_proxy.transport.request import FutureSink, Request, Sink, make_request
-from ebb_scaler.backend.interface import Key
+from ebb_scaler.backend.keys import Key
 
 Outcome = bytes | Coroutine[None, None, bytes] | None
 """A reply, a coroutine that makes one, or None if the command has been forwarded."""

@@ -20,7 +20,7 @@ from ebb_proxy.resp.decode import pairs
 from ebb_proxy.resp.frame import Frame
 from ebb_proxy.resp.replies import is_error
 from ebb_proxy.routing.fleet import Fleet, FleetObserver
-from ebb_scaler.backend.interface import BackendError
+from ebb_scaler.backend.replies import BackendError
 
 log = logging.getLogger(__name__)
 

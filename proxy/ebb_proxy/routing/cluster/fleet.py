@@ -16,9 +16,9 @@ from ebb_proxy.backends.links import LinkOptions, Links
 from ebb_proxy.routing.cluster.redirects import Detours, Route
 from ebb_proxy.routing.cluster.slot_map import ClusterMap, losers, next_map
 from ebb_proxy.routing.fleet import Fleet
-from ebb_scaler.backend.interface import BackendError
+from ebb_scaler.backend.endpoint import Endpoint, Instance
+from ebb_scaler.backend.replies import BackendError
 from ebb_scaler.backend.topology import Node, Topology, parse_address, parse_nodes
-from ebb_scaler.provisioners.base import Endpoint, Instance
 
 log = logging.getLogger(__name__)
 

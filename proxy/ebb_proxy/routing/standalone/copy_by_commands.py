@@ -5,7 +5,7 @@ from typing import Any
 
 from ebb_proxy.backends.backend import Backend
 from ebb_proxy.resp.decode import pairs
-from ebb_scaler.backend.interface import BackendError
+from ebb_scaler.backend.replies import BackendError
 
 Commands = list[tuple[bytes, ...]]
 

@@ -14,7 +14,8 @@ from ebb_proxy.backends.backend import Backend
 from ebb_proxy.routing.standalone.copy_by_commands import rebuild
 from ebb_proxy.transport.request import SAME_TAG
 from ebb_proxy.transport.stats import Stats
-from ebb_scaler.backend.interface import BackendError, Key, scan_keys
+from ebb_scaler.backend.keys import Key, scan_keys
+from ebb_scaler.backend.replies import BackendError
 
 MAX_BATCH_KEYS = 128
 MAX_BATCH_BYTES = 256_000

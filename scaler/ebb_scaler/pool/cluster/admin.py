@@ -7,9 +7,9 @@ from collections.abc import Awaitable, Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
-from ebb_scaler.backend.interface import BackendError
+from ebb_scaler.backend.endpoint import Endpoint
+from ebb_scaler.backend.replies import BackendError
 from ebb_scaler.backend.topology import Node, Topology, parse_nodes
-from ebb_scaler.provisioners.base import Endpoint
 
 if TYPE_CHECKING:
     from redis.asyncio import Redis

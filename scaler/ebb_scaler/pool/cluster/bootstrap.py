@@ -12,11 +12,12 @@ from collections.abc import Callable, Sequence
 
 from ebb_policy.errors import UserError
 from ebb_policy.slots import SLOT_COUNT
-from ebb_scaler.backend.interface import BackendError
+from ebb_scaler.backend.endpoint import Endpoint
+from ebb_scaler.backend.replies import BackendError
 from ebb_scaler.pool.cluster import membership
 from ebb_scaler.pool.cluster.admin import Admin
 from ebb_scaler.pool.cluster.survey import Survey, agreed_survey, take_survey
-from ebb_scaler.provisioners.base import Endpoint, Provisioner
+from ebb_scaler.provisioners.base import Provisioner
 from ebb_scaler.settings import PoolSettings
 
 log = logging.getLogger(__name__)

@@ -3,9 +3,9 @@
 from collections.abc import Callable, Sequence
 from typing import Protocol, runtime_checkable
 
+from ebb_scaler.backend.endpoint import Endpoint
 from ebb_scaler.backend.interface import DataPath
 from ebb_scaler.backend.topology import Topology
-from ebb_scaler.provisioners.base import Endpoint
 
 
 @runtime_checkable

@@ -7,12 +7,12 @@ from collections.abc import Collection, Sequence
 
 from ebb_policy.errors import UserError
 from ebb_policy.slots import SLOT_COUNT
-from ebb_scaler.backend.interface import BackendError
+from ebb_scaler.backend.endpoint import Endpoint
+from ebb_scaler.backend.replies import BackendError
 from ebb_scaler.backend.topology import Node
 from ebb_scaler.pool.cluster.admin import Admin, Command, Refused, View, await_gossip
 from ebb_scaler.pool.cluster.survey import Survey
 from ebb_scaler.pool.slot_plan import assign_slots
-from ebb_scaler.provisioners.base import Endpoint
 
 log = logging.getLogger(__name__)
 

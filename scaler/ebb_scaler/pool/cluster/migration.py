@@ -14,7 +14,7 @@ from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
 
 from ebb_policy.errors import UserError
-from ebb_scaler.backend.interface import BackendError, parse_info
+from ebb_scaler.backend.replies import BackendError, parse_info
 from ebb_scaler.backend.topology import Node
 from ebb_scaler.eviction.watermarks import SERVER_OVERHEAD_BYTES
 from ebb_scaler.pool.cluster.admin import Admin, Command, Refused

@@ -12,7 +12,9 @@ from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
 
 from ebb_policy.errors import UserError
-from ebb_scaler.backend.interface import BackendError, Shard
+from ebb_scaler.backend.endpoint import Instance
+from ebb_scaler.backend.interface import Shard
+from ebb_scaler.backend.replies import BackendError
 from ebb_scaler.backend.topology import Node
 from ebb_scaler.clock import Clock
 from ebb_scaler.eviction.resize_room import SERVICE_FREE_RATIO, RoomMaker
@@ -22,7 +24,6 @@ from ebb_scaler.pool.cluster.interface import ClusterPath
 from ebb_scaler.pool.cluster.migration import Host
 from ebb_scaler.pool.cluster.resharding import OwnResharder, Resharder
 from ebb_scaler.pool.instances import Instances
-from ebb_scaler.provisioners.base import Instance
 from ebb_scaler.settings import PoolSettings
 from ebb_scaler.state.folder import DamagedState, StateFolder
 

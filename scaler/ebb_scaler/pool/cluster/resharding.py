@@ -8,7 +8,8 @@ from collections.abc import Awaitable, Callable, Sequence
 
 from ebb_policy.errors import UserError
 from ebb_policy.slots import SLOT_COUNT
-from ebb_scaler.backend.interface import BackendError
+from ebb_scaler.backend.endpoint import Endpoint
+from ebb_scaler.backend.replies import BackendError
 from ebb_scaler.pool.cluster import membership
 from ebb_scaler.pool.cluster.admin import Admin, View
 from ebb_scaler.pool.cluster.bootstrap import make_whole
@@ -16,7 +17,6 @@ from ebb_scaler.pool.cluster.migration import Host, Migration
 from ebb_scaler.pool.cluster.survey import Survey, agreed_survey, take_survey
 from ebb_scaler.pool.instances import Instances
 from ebb_scaler.pool.slot_plan import assign_slots
-from ebb_scaler.provisioners.base import Endpoint
 
 log = logging.getLogger(__name__)
 

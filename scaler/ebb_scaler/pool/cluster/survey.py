@@ -4,10 +4,10 @@ from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
 
 from ebb_policy.errors import UserError
-from ebb_scaler.backend.interface import BackendError
+from ebb_scaler.backend.endpoint import Endpoint
+from ebb_scaler.backend.replies import BackendError
 from ebb_scaler.backend.topology import Node
 from ebb_scaler.pool.cluster.admin import Admin, View, await_gossip
-from ebb_scaler.provisioners.base import Endpoint
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,8 @@ import secrets
 from collections.abc import Iterable
 
 from ebb_policy.errors import UserError
-from ebb_scaler.backend.interface import BackendError, Shard
+from ebb_scaler.backend.interface import Shard
+from ebb_scaler.backend.replies import BackendError
 
 _PREFIX = b"ebbcache-owner-"
 _OWN_NAME = _PREFIX + secrets.token_hex(8).encode()

@@ -11,13 +11,14 @@ from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import replace
 
 from ebb_policy.errors import UserError
-from ebb_scaler.backend.interface import BackendError, DataPath
+from ebb_scaler.backend.endpoint import Instance
+from ebb_scaler.backend.interface import DataPath
+from ebb_scaler.backend.replies import BackendError
 from ebb_scaler.pool.base import BasePool
 from ebb_scaler.pool.instances import Instances
 from ebb_scaler.pool.slot_plan import assign_slots
 from ebb_scaler.pool.standalone.owner_check import refuse_if_claimed
 from ebb_scaler.pool.standalone.stale_keys import clear_gained_slots
-from ebb_scaler.provisioners.base import Instance
 from ebb_scaler.state.folder import DamagedState, StateError, StateFolder
 from ebb_scaler.state.slot_map import SlotMap
 

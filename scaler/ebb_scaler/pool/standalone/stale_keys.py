@@ -2,7 +2,8 @@
 
 from ebb_policy.errors import UserError
 from ebb_policy.slots import key_slot
-from ebb_scaler.backend.interface import Shard, scan_keys
+from ebb_scaler.backend.interface import Shard
+from ebb_scaler.backend.keys import scan_keys
 from ebb_scaler.state.slot_map import SlotMap
 
 

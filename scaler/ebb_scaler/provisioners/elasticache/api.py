@@ -9,7 +9,8 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-from ebb_scaler.provisioners.base import Endpoint, ProvisionError
+from ebb_scaler.backend.endpoint import Endpoint
+from ebb_scaler.provisioners.base import ProvisionError
 from ebb_scaler.settings.elasticache import ElastiCacheSettings
 
 try:

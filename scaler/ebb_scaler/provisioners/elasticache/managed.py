@@ -3,7 +3,8 @@
 import logging
 from abc import abstractmethod
 
-from ebb_scaler.provisioners.base import Endpoint, Instance, Provisioner, ProvisionError
+from ebb_scaler.backend.endpoint import Endpoint, Instance
+from ebb_scaler.provisioners.base import Provisioner, ProvisionError
 from ebb_scaler.provisioners.elasticache.api import (
     BUSY,
     POLLS_TO_SHOW,

@@ -12,7 +12,8 @@ import secrets
 import time
 from pathlib import Path
 
-from ebb_scaler.provisioners.base import Instance, Provisioner, ProvisionError
+from ebb_scaler.backend.endpoint import Instance
+from ebb_scaler.provisioners.base import Provisioner, ProvisionError
 from ebb_scaler.provisioners.elasticache.api import (
     ABSENT,
     BUSY,

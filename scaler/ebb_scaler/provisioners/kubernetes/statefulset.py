@@ -16,7 +16,8 @@ from redis.exceptions import AuthenticationError, RedisError
 from redis.exceptions import ConnectionError as RedisConnectionError
 from redis.exceptions import TimeoutError as RedisTimeoutError
 
-from ebb_scaler.provisioners.base import Endpoint, Instance, Provisioner, ProvisionError
+from ebb_scaler.backend.endpoint import Endpoint, Instance
+from ebb_scaler.provisioners.base import Provisioner, ProvisionError
 from ebb_scaler.provisioners.kubernetes.api import Api, ApiError, Resource
 from ebb_scaler.provisioners.saved_map import kept_of
 from ebb_scaler.settings import PoolSettings

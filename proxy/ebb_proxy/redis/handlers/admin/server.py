@@ -10,7 +10,7 @@ from ebb_proxy.resp import wire
 from ebb_proxy.resp.decode import decode, pairs
 from ebb_proxy.resp.frame import Frame
 from ebb_proxy.resp.replies import is_error
-from ebb_scaler.backend.interface import parse_info
+from ebb_scaler.backend.replies import parse_info
 
 _SUMMED = re.compile(
     r"used_memory(_rss|_peak|_dataset|_overhead)?|maxmemory"

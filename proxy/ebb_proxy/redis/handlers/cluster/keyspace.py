@@ -17,7 +17,7 @@ from ebb_proxy.resp.decode import decode
 from ebb_proxy.resp.frame import Frame
 from ebb_proxy.resp.replies import elements, is_error
 from ebb_proxy.routing.cluster.fleet import ClusterFleet
-from ebb_scaler.backend.interface import BackendError
+from ebb_scaler.backend.replies import BackendError
 
 MAX_PASSES = 3
 _POSITIONS, _MARKS = 512, 1024

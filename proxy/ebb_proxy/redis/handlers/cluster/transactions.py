@@ -34,7 +34,7 @@ from ebb_proxy.routing.cluster.fleet import ClusterFleet
 from ebb_proxy.routing.cluster.redirects import ASKING, Route, is_redirect
 from ebb_proxy.routing.router import merge_replies
 from ebb_proxy.transport.request import FutureSink, Request, keys_of
-from ebb_scaler.backend.interface import SHARED_KEYS
+from ebb_scaler.backend.keys import SHARED_KEYS
 
 Queued = list[tuple[Frame, Command]]
 

@@ -17,7 +17,7 @@ from ebb_proxy.resp.frame import Frame, encode
 from ebb_proxy.resp.replies import elements, is_error
 from ebb_proxy.routing.router import merge_replies
 from ebb_proxy.transport.request import FutureSink, Request, keys_of
-from ebb_scaler.backend.interface import Key
+from ebb_scaler.backend.keys import Key
 
 PLANNERS: dict[str, Planner] = {
     "scan": keyspace.scan,

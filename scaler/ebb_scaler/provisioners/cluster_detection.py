@@ -5,7 +5,7 @@ import logging
 import ssl
 from collections.abc import Sequence
 
-from ebb_scaler.provisioners.base import Endpoint
+from ebb_scaler.backend.endpoint import Endpoint
 
 log = logging.getLogger(__name__)
 

@@ -1,0 +1,26 @@
+"""Asking a server, and reading what it says."""
+
+from collections.abc import Sequence
+from typing import Any, Protocol
+
+
+class BackendError(Exception):
+    """An instance refused a command, or could not be reached."""
+
+
+class Server(Protocol):
+    async def call(self, *command: bytes, db: int = 0) -> Any:
+        """Send one command past any pause, and decode its reply. Raises BackendError."""
+
+    async def call_many(self, commands: Sequence[Sequence[bytes]], db: int = 0) -> list[Any]:
+        """As `call`, pipelined. Errors are returned in their place."""
+
+
+def is_blocked(reply: object) -> bool:
+    """Whether a server never takes this command, rather than failing it just now."""
+    return isinstance(reply, BackendError) and "unknown command" in str(reply)
+
+
+def parse_info(text: bytes) -> dict[str, str]:
+    lines = text.decode(errors="replace").splitlines()
+    return {name: value for name, colon, value in (line.partition(":") for line in lines) if colon}
