@@ -74,7 +74,9 @@ async def _serve(pipe: Connection, state_dir: str) -> None:
             if pipe.poll():
                 if not pipe.recv():
                     return
-                pipe.send((time.process_time(), stalls, service.scaler_link.scaler.cache.ghosts))
+                pipe.send(
+                    (time.process_time(), stalls, service.scaler_link.scaler.context.cache.ghosts)
+                )
                 stalls = Stalls()
 
 

@@ -16,7 +16,8 @@ from ebb_scaler.pool.cluster.bootstrap import Bootstrap
 from ebb_scaler.provisioners.base import Provisioner
 from ebb_scaler.settings import PoolSettings
 from ebbcache.config.settings import Settings
-from ebbcache.runtime import service as wiring
+from ebbcache.runtime import modes
+from ebbcache.runtime.service import Service
 from tests.cluster.rig import SLOTS, ClusterNode
 from tests.cluster.test_reshard_moves import (  # noqa: F401
     KEYS,
@@ -103,7 +104,7 @@ async def serving(folder, seeds, **pool):
         "pool": pool,
     }
     async with (
-        wiring.Service(Settings.model_validate(settings), seeds=seeds) as service,
+        Service(Settings.model_validate(settings), seeds=seeds) as service,
         redis.asyncio.from_url(f"redis://{service.addresses['redis']}") as client,
     ):
         await service.scaler_link.scaler.pool.settled()
@@ -111,7 +112,7 @@ async def serving(folder, seeds, **pool):
 
 
 async def scale(service, count):
-    await service.pin(count)
+    await service.fix_size(count)
     await until(lambda: not service.scaler_link.scaler.pool.resizing)
 
 
@@ -136,18 +137,18 @@ async def test_a_cluster_that_is_not_ours_is_billed_and_left_alone(start_cluster
         status = await service.status()
         assert (len(status["instances"]), status["running_instances"]) == (2, 3)
         with pytest.raises(UserError, match="fixed at the cluster's 2 shards"):
-            await service.pin(4)
+            await service.fix_size(4)
         assert cluster.spares[0].topology().myself.importing == {0: seed.id}
 
         await client.mset(KEYS)
-        await until(lambda: scaler.cache.stored_keys == len(KEYS))
+        await until(lambda: scaler.context.cache.stored_keys == len(KEYS))
         forgotten = []
-        scaler._health._forget_keys = forgotten.append
+        scaler._inventory.forget = forgotten.append
         heir.call("CLUSTER", "FAILOVER")
         promoted = str(heir.endpoint)
-        await until(lambda: promoted in (name for name, _ in scaler._health._run_ids.values()))
+        await until(lambda: promoted in (name for name, _ in scaler._inventory._run_ids.values()))
         assert not forgotten
-        assert scaler.cache.stored_keys == len(KEYS)
+        assert scaler.context.cache.stored_keys == len(KEYS)
 
 
 async def test_a_shrink_first_evicts_what_will_not_fit(start_cluster, tmp_path):  # noqa: F811
@@ -169,7 +170,7 @@ async def test_a_target_that_a_failover_left_down_is_mended_without_a_lease(star
     cluster.replicas[0].call("CLUSTER", "FAILOVER")
     await until(lambda: b"state:fail" in target.call("CLUSTER", "INFO"))
     pool = PoolSettings(provisioner="static", addresses=cluster.urls, reshard=True)
-    bootstrap = Bootstrap(wiring.make_provisioner(pool, Path()), pool, lambda: None)
+    bootstrap = Bootstrap(modes.make_provisioner(pool, Path()), pool, lambda: None)
     await bootstrap.open()
     try:
         await until(lambda: b"state:ok" in target.call("CLUSTER", "INFO"))
@@ -203,7 +204,7 @@ class Pods(Provisioner):
 
 async def test_a_provisioners_nodes_are_formed_filled_drained_and_mended(tmp_path, monkeypatch):
     pods = Pods(tmp_path)
-    monkeypatch.setattr(wiring, "make_provisioner", lambda *_: pods)
+    monkeypatch.setattr(modes, "make_provisioner", lambda *_: pods)
     try:
         pods.launch(0)
         pods.launch(1)
@@ -262,7 +263,7 @@ class Managed(Provisioner):
 async def test_a_service_is_asked_once_there_is_room(start_cluster, tmp_path, monkeypatch):  # noqa: F811
     cluster = start_cluster(2, options=("--maxmemory", 16 * MB), timeout_ms=15_000)
     managed = Managed(cluster)
-    monkeypatch.setattr(wiring, "make_provisioner", lambda *_: managed)
+    monkeypatch.setattr(modes, "make_provisioner", lambda *_: managed)
     async with serving(tmp_path, [cluster.nodes[0].endpoint]) as (service, client):
         hot = await fill(client, 16 * MB)
         await scale(service, 1)

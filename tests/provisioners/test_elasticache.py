@@ -5,6 +5,7 @@ import json
 import logging
 import shutil
 from datetime import timedelta
+from unittest.mock import Mock
 
 import pytest
 import trustme
@@ -107,7 +108,7 @@ async def test_a_busy_group_is_adopted_but_deleted_only_with_its_tag(aws, opened
 async def test_an_adopted_group_keeps_its_paid_hour(aws, opened):
     aws.add_group("shop-0-aaaaaa", tag="shop").replication_group_create_time -= timedelta(hours=5)
     pool = await opened()
-    provisioned = Instances(pool, None, ReplayClock(), lambda: None)
+    provisioned = Instances(pool, ReplayClock(), Mock(), None)
     provisioned.add(pool.found[0])
     assert provisioned.started_at_s[0] == pytest.approx(-5 * 3600, abs=300)
 

@@ -8,7 +8,8 @@ import redis.asyncio
 from ebb_scaler.provisioners.base import ProvisionError
 from ebb_scaler.provisioners.local import LocalProvisioner
 from ebbcache.config.settings import Settings
-from ebbcache.runtime import service as wiring
+from ebbcache.runtime import modes
+from ebbcache.runtime.service import Service
 
 
 class Unreliable(LocalProvisioner):
@@ -47,14 +48,14 @@ async def until(condition):
 
 @pytest.fixture
 async def running(tmp_path, monkeypatch):
-    monkeypatch.setattr(wiring, "make_provisioner", Unreliable)
+    monkeypatch.setattr(modes, "make_provisioner", Unreliable)
     settings = {
         "listen": {"redis": "127.0.0.1:0", "memcached": None, "http": None},
         "state_dir": tmp_path,
         "pool": {"provision_timeout": "2s"},
     }
     async with (
-        wiring.Service(Settings.model_validate(settings)) as service,
+        Service(Settings.model_validate(settings)) as service,
         redis.asyncio.from_url(f"redis://{service.addresses['redis']}") as client,
     ):
         await client.mset({str(number): number for number in range(100)})
@@ -69,21 +70,21 @@ async def running(tmp_path, monkeypatch):
 async def test_a_failed_start_stops_no_traffic_and_leaks_nothing(running, fault, cause):
     scaler, provisioner, client = running
     provisioner.fault = fault
-    scaler.pin(3)
+    scaler.fix_size(3)
     while not scaler.pool.failures:
         assert await client.get("7") == b"7"
     assert cause in scaler.pool.last_failure
-    scaler.pin(1)
+    scaler.fix_size(1)
     await until(lambda: not scaler.pool.resizing)
     assert list(provisioner.running) == [0]
 
 
 async def test_a_failed_stop_is_billed_until_a_retry_succeeds(running):
     scaler, provisioner, _ = running
-    scaler.pin(2)
+    scaler.fix_size(2)
     await scaler.pool.settled()
     provisioner.fault = "stop fails"
-    scaler.pin(1)
+    scaler.fix_size(1)
     await scaler.pool.settled()
     assert len(scaler.pool.instances) == 2
     provisioner.fault = None
@@ -93,8 +94,8 @@ async def test_a_failed_stop_is_billed_until_a_retry_succeeds(running):
 
 async def test_a_broken_policy_breaks_no_reply(running, caplog):
     scaler, _, client = running
-    scaler.path.recorder.consume = lambda batch: 1 / 0
+    scaler.context.path.recorder.consume = lambda batch: 1 / 0
     await client.get("7")
-    await until(lambda: scaler.path.recorder.faults)
+    await until(lambda: scaler.context.path.recorder.faults)
     assert await client.get("7") == b"7"
     assert "The policy failed" in caplog.text

@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-import ssl
 from collections.abc import Callable, Sequence
 from contextlib import AsyncExitStack
 from typing import Any
@@ -10,42 +9,27 @@ from typing import Any
 from aiohttp import web
 
 from ebb_policy.batch import AccessBatch
-from ebb_policy.errors import UserError
 from ebb_proxy.accesses.miss_timer import miss_timer_for
-from ebb_proxy.accesses.recorder import Recorder
 from ebb_proxy.accesses.trace_recorder import TraceRecorder
-from ebb_proxy.backends.links import LinkOptions
 from ebb_proxy.memcached.client import MemcachedClient
 from ebb_proxy.memcached.server import MemcachedServer
 from ebb_proxy.monitoring.web import make_app
 from ebb_proxy.origins.read_through import ReadThrough, check_origins
-from ebb_proxy.read_write.gate import ReadWrite, check_read_write
-from ebb_proxy.redis.client import RedisClient
 from ebb_proxy.redis.server import RedisServer
-from ebb_proxy.routing.cluster.fleet import ClusterFleet
-from ebb_proxy.scaler_link.interface import LocalScaler, ScalerLink
-from ebb_proxy.scaler_link.remote import RemoteScaler
+from ebb_proxy.redis.state.server import ServerState
 from ebb_proxy.server import tls
 from ebb_proxy.server.clients import Clients
 from ebb_proxy.server.listeners import bound_address, listen, stop_listening
 from ebb_proxy.server.users import Users
 from ebb_scaler.backend.endpoint import Endpoint
-from ebb_scaler.clock import ReplayClock, WallClock
-from ebb_scaler.pool.cluster.bootstrap import Bootstrap
 from ebb_scaler.provisioners.registry import make_provisioner
-from ebb_scaler.scaler import Scaler
 from ebb_scaler.state.folder import StateFolder
 from ebbcache.config.reload import check_reloadable
 from ebbcache.config.settings import Settings
-from ebbcache.runtime.backends import connect_fleet, make_fleet, reseed
+from ebbcache.runtime.modes import choose_mode
 from ebbcache.runtime.roles import Role
 
 log = logging.getLogger(__name__)
-
-
-def _can_be_sharded(settings: Settings) -> bool:
-    pool = settings.pool
-    return (len(pool.addresses) if pool.provisioner == "static" else pool.max_instances) > 1
 
 
 class Service:
@@ -55,69 +39,30 @@ class Service:
         self, settings: Settings, role: Role = Role.ALL, seeds: Sequence[Endpoint] = ()
     ) -> None:
         """`seeds` are nodes of the Redis Cluster, if the pool is one."""
-        if role is not Role.ALL and not seeds:
-            raise UserError(
-                f"--role {role} needs a Redis Cluster, and none was found in the pool's settings. "
-                "A standalone pool has one proxy, which owns its slot map: a second would not see "
-                "its keys move, and would serve stale values. Use --role all, or a cluster"
-            )
         self.settings = settings
         self.addresses: dict[str, str] = {}
         self.ready = False
         self._role = role
-        self._seeds = seeds
         check_origins(settings.classes)
-        check_read_write(settings.classes, clustered=bool(seeds))
         context = tls.server_context(settings.tls)
         self._tls = tls.ServerTls(context) if context else None
         self._state = StateFolder(settings.state_dir.expanduser())
-        self._clock = ReplayClock() if settings.clock == "replay" else WallClock()
-        # Accesses that leave this process carry real time, by which a scaler tells their order.
-        stamps = WallClock() if seeds else self._clock
-        self.recorder = Recorder(stamps, follows_ttls=settings.clock == "wall")
-        link_options = LinkOptions(settings.limits, tls.backend_context(settings.tls))
-        self.fleet = make_fleet(self.recorder, link_options, _can_be_sharded(settings), seeds)
-        self.scaler_link: ScalerLink
-        if isinstance(self.fleet, ClusterFleet):
-            self.scaler_link = RemoteScaler(
-                self.fleet,
-                None if role is Role.PROXY else self._make_scaler,
-                stamps.unix_s(0),
-                settings.coordination.lease,
-                settings.coordination.max_backlog or settings.pool.instance_memory // 20,
-            )
-        else:
-            self.scaler_link = LocalScaler(self._make_scaler())
+        self._mode = mode = choose_mode(settings, role, self._state, seeds)
+        self.fleet, self.scaler_link = mode.fleet, mode.scaler_link
+        self.recorder = self.fleet.recorder
         self._trace = TraceRecorder(settings.record)
         if settings.scaler.mode != "route":
             self.recorder.consume = self._consume
-        self.pin = self.scaler_link.pin
+        self.fix_size = self.scaler_link.fix_size
         self.move_clock = self.scaler_link.move_clock
         self.clients = Clients(settings.limits, self.fleet.stats)
-        self.redis = RedisServer(self.fleet, self.clients, Users(settings.auth), self)
+        redis_state = ServerState(self.fleet, self.clients, Users(settings.auth), self)
+        self.redis = RedisServer(redis_state, mode.handlers)
         self.memcached = MemcachedServer(self.fleet, self.clients, Users(settings.auth))
         self.origins = ReadThrough(self.fleet)
-        scaler = None if seeds else self.scaler_link.scaler
-        self.read_write = ReadWrite(scaler, self.redis, self.recorder) if scaler else None
+        self.read_write = mode.make_read_write(redis_state)
         self._use_classes(settings)
         self._running = AsyncExitStack()
-
-    def _make_scaler(self) -> Scaler:
-        provisioner = make_provisioner(self.settings.pool, self._state.path)
-        setup = self.settings.setup()
-        return Scaler(setup, provisioner, self.fleet, self._clock, self._state, self._backend_tls)
-
-    def _backend_tls(self) -> ssl.SSLContext | None:
-        return self.fleet.link_options.tls
-
-    async def _bootstrap_cluster(self, stack: AsyncExitStack) -> None:
-        """A provisioner's nodes are made a cluster here, since the lease needs one to live in."""
-        provisioner = make_provisioner(self.settings.pool, self._state.path)
-        may_reshard = self.settings.pool.reshard and self.settings.scaler.mode == "auto"
-        if may_reshard or (provisioner.owns_instances and not provisioner.reshards):
-            bootstrap = Bootstrap(provisioner, self.settings.pool, self._backend_tls)
-            stack.push_async_callback(bootstrap.close)
-            await bootstrap.open()
 
     def _consume(self, batch: AccessBatch) -> None:
         if self.settings.record.folder:
@@ -137,8 +82,6 @@ class Service:
         return self.scaler_link.own_status() | self._proxy_status()
 
     async def status(self) -> dict[str, Any]:
-        if self._seeds and not self.addresses:
-            raise UserError("ebbcache is still joining its cluster")
         return await self.scaler_link.status() | self._proxy_status()
 
     def _proxy_status(self) -> dict[str, Any]:
@@ -155,7 +98,7 @@ class Service:
                 "moved_keys": stats.moved_keys,
                 "moved_bytes": stats.moved_bytes,
                 "faults": self.recorder.faults
-                + sum(part.faults for part in (scaler, self.read_write) if part),
+                + sum(part.faults for part in (scaler and scaler.context, self.read_write) if part),
             },
         }
 
@@ -163,16 +106,15 @@ class Service:
         """Take all of the new settings, or raise UserError and keep all of the old."""
         check_reloadable(self.settings, settings)
         check_origins(settings.classes)
-        check_read_write(settings.classes, clustered=bool(self._seeds))
+        self._mode.check(settings)
         server_tls = tls.server_context(settings.tls)
         backend_tls = await asyncio.to_thread(tls.backend_context, settings.tls)
         if (scaler := self.scaler_link.scaler) is not None:
-            readdressed = settings.pool.addresses != self.settings.pool.addresses
-            if readdressed and settings.pool.provisioner == "static":
-                scaler.pool.use(await make_provisioner(settings.pool, settings.state_dir).open())
-            scaler.reconfigure(settings.setup())
-        reseed(self.fleet, settings.pool)
-        self.fleet.router.sharded |= _can_be_sharded(settings)
+            servers, pool = None, settings.pool
+            if pool.provisioner == "static" and pool.addresses != self.settings.pool.addresses:
+                servers = await make_provisioner(pool, settings.state_dir).open()
+            scaler.reconfigure(settings.setup(), servers)
+        self._mode.reload(settings)
         if self._tls is not None and server_tls is not None:
             self._tls.current = server_tls
         self.fleet.link_options.update(settings.limits, backend_tls)
@@ -195,9 +137,7 @@ class Service:
             # First, since founding or joining a cluster can outlast a liveness probe.
             if "http" in servers:
                 await servers["http"].start_serving()
-            if self._seeds and self._role is not Role.PROXY:
-                await self._bootstrap_cluster(stack)
-            await connect_fleet(self.fleet, self._seeds)
+            await self._mode.connect(stack)
             stack.push_async_callback(self.scaler_link.close)
             stack.push_async_callback(self.origins.close)
             stack.callback(self.memcached.close)
@@ -229,7 +169,7 @@ class Service:
             wanted = wanted.model_copy(update=dict.fromkeys(unasked))
         servers = {}
         clients: dict[str, Callable[[], Any]] = {
-            "redis": lambda: RedisClient(self.redis),
+            "redis": self.redis.accept,
             "memcached": lambda: MemcachedClient(self.memcached),
         }
         context = self._tls.listening if self._tls else None

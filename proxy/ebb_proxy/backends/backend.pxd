@@ -12,7 +12,7 @@ cdef class Backend:
     cdef public long long written_bytes
     cdef public object inbound
     cdef public double largest_write_bytes
-    cdef object _on_pressure
+    cdef object _listener
     cdef object _fills
     cdef dict _filling
     cdef object _waiting

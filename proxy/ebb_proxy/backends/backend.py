@@ -10,9 +10,9 @@ import itertools
 import logging
 import math
 from collections import deque
-from collections.abc import AsyncIterator, Callable, Sequence
+from collections.abc import AsyncIterator, Iterable, Sequence
 from contextlib import asynccontextmanager
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 from ebb_proxy.backends.fills import Fills
 from ebb_proxy.backends.links import Links
@@ -22,12 +22,10 @@ from ebb_proxy.resp.frame import encode
 from ebb_proxy.transport.request import FutureSink, ListSink, Request, make_request
 from ebb_scaler.backend import keys as backend_keys
 from ebb_scaler.backend.endpoint import Instance
+from ebb_scaler.backend.interface import Listener
 from ebb_scaler.backend.keys import Key
 from ebb_scaler.backend.replies import BackendError, parse_info
 from ebb_scaler.eviction import watermarks
-
-if TYPE_CHECKING:
-    from ebb_proxy.routing.standalone.key_mover import KeyMover
 
 log = logging.getLogger(__name__)
 
@@ -39,14 +37,22 @@ MAX_REQUESTS_PER_FETCH = 256
 _TOO_LARGE = wire.error("OOM command not allowed when it is larger than an instance's 'maxmemory'.")
 
 
+class Inbound(Protocol):
+    """Brings the keys that a resize has given to an instance."""
+
+    def awaits(self, key: Key) -> bool: ...
+
+    async def fetch(self, keys: Iterable[Key], in_demand: bool) -> dict[Key, BackendError]: ...
+
+
 class Backend:
-    def __init__(self, links: Links, on_pressure: Callable[[int], None], fills: Fills) -> None:
+    def __init__(self, links: Links, listener: Listener, fills: Fills) -> None:
         self.links = links
         self.shard = links.instance.shard
         self.written_bytes = 0
         self.largest_write_bytes = math.inf
-        self.inbound: KeyMover | None = None
-        self._on_pressure = on_pressure
+        self.inbound: Inbound | None = None
+        self._listener = listener
         self._fills = fills
         self._filling = fills.by_name
         # Bounded by the clients' windows.
@@ -145,7 +151,7 @@ class Backend:
     def _admit(self, size_bytes: int) -> bool:
         size_bytes += size_bytes if size_bytes >= LARGE_VALUE_BYTES else KEY_OVERHEAD_BYTES
         if self.written_bytes + size_bytes > self._warn_at_bytes:
-            self._on_pressure(self.shard)
+            self._listener.needs_room(self.shard)
             if self.written_bytes + size_bytes > self._hold_at_bytes:
                 self._wanted_bytes = max(self._wanted_bytes, size_bytes)
                 return False
@@ -232,19 +238,3 @@ class Backend:
         if isinstance(reply, BackendError):
             raise reply
         return reply
-
-    async def delete(self, keys: Sequence[Key]) -> None:
-        if self.links.on_refusal is not None:
-            # A cluster takes one slot at a time. A key that has left is not ours to delete.
-            for reply in await self.call_many([(b"DEL", name) for _, name in keys]):
-                if isinstance(reply, BackendError) and not str(reply).startswith(("MOVED", "ASK")):
-                    raise reply
-            return
-        doomed: dict[tuple[Backend, int], list[bytes]] = {}
-        for key in keys:
-            source = self.inbound.source_of(key) if self.inbound else None
-            for backend in (source, self):
-                if backend is not None:
-                    doomed.setdefault((backend, key[0]), []).append(key[1])
-        for (backend, db), names in doomed.items():
-            await backend.call(b"DEL", *names, db=db)

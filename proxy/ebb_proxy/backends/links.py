@@ -18,6 +18,7 @@ from ebb_proxy.settings import Limits
 from ebb_proxy.transport.request import Request
 from ebb_proxy.transport.writer import Turn
 from ebb_scaler.backend.endpoint import Instance
+from ebb_scaler.backoff import backoff_s
 
 log = logging.getLogger(__name__)
 
@@ -195,8 +196,7 @@ class Links:
 
     async def _probe(self, abandoned: list[Link]) -> None:
         """Each try is a new connection, and so a new look-up of the name."""
-        wait_s = FIRST_RETRY_S
-        while True:
+        for wait_s in backoff_s(FIRST_RETRY_S, LONGEST_RETRY_S):
             link = self.open(0, 2)
             try:
                 if not is_error(await link.ask([b"PING"])):
@@ -206,7 +206,6 @@ class Links:
             finally:
                 link.close()
             await asyncio.sleep(wait_s * random.uniform(0.5, 1))
-            wait_s = min(2 * wait_s, LONGEST_RETRY_S)
         log.info("Instance %s is back", self.instance.name)
         self.outage = None
 

@@ -1,6 +1,6 @@
 """The compiled path of a memcached client. Its first byte says which protocol it speaks."""
 
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 from ebb_proxy.memcached import terms
 from ebb_proxy.memcached.operation import Codec, Operation
@@ -8,19 +8,29 @@ from ebb_proxy.memcached.protocols.binary import REQUEST_MAGIC, BinaryCodec
 from ebb_proxy.memcached.protocols.text import TextCodec
 from ebb_proxy.memcached.protocols.words import server_error
 from ebb_proxy.memcached.reader import Reader
+from ebb_proxy.memcached.storage.store import Store
 from ebb_proxy.resp.replies import is_error
+from ebb_proxy.routing.fleet import Fleet
+from ebb_proxy.server.clients import Clients
 from ebb_proxy.server.connection import Connection
 from ebb_proxy.transport.request import Request
-
-if TYPE_CHECKING:
-    from ebb_proxy.memcached.server import MemcachedServer
 
 GET = terms.GET
 _KEYLESS = frozenset((terms.ANSWER, terms.QUIT, terms.LOGIN, terms.FLUSH, terms.STATS))
 
 
+class Server(Protocol):
+    fleet: Fleet
+    clients: Clients
+    store: Store
+
+    def refresh(self, client: "MemcachedClient") -> None: ...
+
+    def handle(self, client: "MemcachedClient", operation: Operation) -> None: ...
+
+
 class MemcachedClient(Connection):
-    def __init__(self, server: "MemcachedServer") -> None:
+    def __init__(self, server: Server) -> None:
         super().__init__(server.fleet.turn, server.fleet.stats, server.clients)
         self.server = server
         self.codec: Codec | None = None

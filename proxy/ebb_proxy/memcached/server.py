@@ -11,7 +11,6 @@ from ebb_proxy.memcached.operation import Operation
 from ebb_proxy.memcached.storage.flush import Flusher
 from ebb_proxy.memcached.storage.script import ttl_of
 from ebb_proxy.memcached.storage.store import Store
-from ebb_proxy.redis.handlers.hidden import count_shared_keys
 from ebb_proxy.routing.fleet import Fleet
 from ebb_proxy.server.clients import Clients
 from ebb_proxy.server.users import DEFAULT_USER, Users
@@ -133,7 +132,7 @@ class MemcachedServer:
                 totals["curr_items"] += keys
                 totals["bytes"] += int(parse_info(memory).get("used_memory", 0))
                 totals["limit_maxbytes"] += int(parse_info(memory).get("maxmemory", 0))
-        totals["curr_items"] = max(totals["curr_items"] - await count_shared_keys(self.fleet), 0)
+        totals["curr_items"] = max(totals["curr_items"] - await self.fleet.count_shared_keys(), 0)
         return totals
 
 

@@ -3,34 +3,23 @@
 from collections.abc import Sequence
 
 from ebb_policy.batch import AccessBatch
-from ebb_policy.errors import UserError
 from ebb_policy.readwrite.gate import Gate
 from ebb_policy.readwrite.gated import GatedCache
 from ebb_policy.settings import KeyClass, Prices
-from ebb_proxy.accesses.recorder import Recorder
 from ebb_proxy.read_write.write_dropper import WriteDropper
-from ebb_proxy.redis.server import RedisServer
-from ebb_scaler.scaler import Scaler
-
-
-def check_read_write(classes: Sequence[KeyClass], clustered: bool) -> None:
-    for key_class in classes:
-        if key_class.read_write and clustered:
-            raise UserError(
-                f"The class {key_class.name} has read_write, which a Redis Cluster cannot have: "
-                "one proxy does not see the fills, locks and watches of another. Remove it"
-            )
+from ebb_proxy.redis.state.server import ServerState
+from ebb_scaler.context import Context
 
 
 class ReadWrite:
-    def __init__(self, scaler: Scaler, server: RedisServer, recorder: Recorder) -> None:
-        setup = scaler.setup
-        self._observing = scaler.observing
+    def __init__(self, context: Context, server: ServerState) -> None:
+        setup = context.setup
+        self._observing = context.observing
         self._router = server.fleet.router
         self._gate = Gate(setup.prices, setup.classes, setup.policy.max_read_write_keys)
-        self._gated = GatedCache(self._gate, scaler.cache)
+        self._gated = GatedCache(self._gate, context.cache)
         self._dropper = WriteDropper(
-            self._gated, self._router, recorder, lambda: bool(server.watches.active)
+            self._gated, self._router, server.fleet.recorder, lambda: bool(server.watches.active)
         )
 
     def use(self, prices: Prices, classes: Sequence[KeyClass]) -> None:

@@ -20,6 +20,7 @@ cdef class RedisClient(Connection):
     cdef Frame _held
     cdef Router _router
     cdef dict _commands
+    cdef dict _handlers
 
     @cython.locals(frame=Frame, command=Command)
     cpdef bint serve_next(self) except -1

@@ -1,22 +1,27 @@
 """The compiled path of a Redis client: a frame comes in, and goes straight to its backend."""
 
-from typing import TYPE_CHECKING
-
 from ebb_proxy.commands.command import Command
-from ebb_proxy.redis.session import Session
+from ebb_proxy.redis.dispatch import dispatch
+from ebb_proxy.redis.handlers.interface import Handler, Outcome
+from ebb_proxy.redis.origin_reads import RedisReads
+from ebb_proxy.redis.state.server import ServerState
+from ebb_proxy.redis.state.session import Session
 from ebb_proxy.resp import wire
 from ebb_proxy.resp.frame import Frame
 from ebb_proxy.resp.requests import RequestScanner
 from ebb_proxy.server.connection import Connection
+from ebb_proxy.server.users import DEFAULT_USER
 from ebb_proxy.transport.request import make_request
 
-if TYPE_CHECKING:
-    from ebb_proxy.redis.origin_reads import RedisReads
-    from ebb_proxy.redis.server import RedisServer
+# Redis's own limits, which keep a stranger from making the server buffer much.
+_ARGUMENTS_BEFORE_AUTH = 10
+_VALUE_BYTES_BEFORE_AUTH = 16_384
 
 
 class RedisClient(Connection):
-    def __init__(self, server: "RedisServer") -> None:
+    def __init__(
+        self, server: ServerState, handlers: dict[str, Handler], origin_reads: RedisReads | None
+    ) -> None:
         super().__init__(server.fleet.turn, server.fleet.stats, server.clients)
         self.server = server
         self.db = 0
@@ -24,7 +29,7 @@ class RedisClient(Connection):
         # The session is in a state that changes what commands mean, such as inside MULTI.
         self.intercepted = False
         # None unless a key class has an origin.
-        self.origin_reads: RedisReads | None = None
+        self.origin_reads = origin_reads
         # A read under way may yet fetch and store its key, so only reads may pass it.
         self.may_fetch = False
         self._held: Frame | None = None
@@ -32,8 +37,21 @@ class RedisClient(Connection):
         self.scanner = RequestScanner(self.input, 0, 0)
         self.session: Session = Session(next(server.clients.ids))
         self._router = server.fleet.router
-        self._commands = server.commands
-        server.refresh(self)
+        self._commands = server.vocabulary.commands
+        self._handlers = handlers
+        self.refresh()
+
+    def refresh(self) -> None:
+        """Bring the compiled path in line with the session's state."""
+        session, limits = self.session, self.server.clients.limits
+        if session.user is None and self.server.users.open_to_all:
+            session.user = DEFAULT_USER
+        stranger = session.user is None
+        self.scanner.max_arguments = _ARGUMENTS_BEFORE_AUTH if stranger else limits.max_arguments
+        self.scanner.max_value_bytes = (
+            _VALUE_BYTES_BEFORE_AUTH if stranger else limits.max_value_size
+        )
+        self.intercepted = stranger or bool(session.transaction or session.subscriber)
 
     def serve_next(self) -> bool:
         frame = self._held
@@ -62,7 +80,11 @@ class RedisClient(Connection):
             or command.handler
             or not command.accepts(frame.count)
         ):
-            self.server.handle(self, frame, command)
+            outcome = dispatch(self, frame, command)
+            if isinstance(outcome, bytes):
+                self.answer(outcome)
+            elif outcome is not None:
+                self.run(outcome)
         elif self.origin_reads is None or not self.origin_reads.serve(self, frame, command):
             self.forward(frame, command)
         if self._router.runs_alone:
@@ -78,6 +100,12 @@ class RedisClient(Connection):
         request.scripts = scripts
         self.owe(request, command.short_reply)
         self._router.dispatch(request)
+
+    def call(self, frame: Frame, command: Command) -> Outcome:
+        return self._handlers[command.handler](self, frame, command)
+
+    def peers(self) -> list["RedisClient"]:
+        return [each for each in self.server.clients if isinstance(each, RedisClient)]
 
     def error_reply(self, message: str) -> bytes:
         return wire.error(f"ERR {message}")

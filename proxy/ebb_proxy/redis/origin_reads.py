@@ -1,6 +1,7 @@
 """GET, GETEX and MGET on keys that have an origin: each nil in the reply is filled in."""
 
 from functools import partial
+from typing import Protocol
 
 from ebb_policy.batch import Op
 from ebb_proxy.accesses.recorder import Recorder
@@ -9,7 +10,7 @@ from ebb_proxy.commands.effects import Effect, ExpireIfFound, GetAndExpire
 from ebb_proxy.commands.table import COMMANDS, ONE
 from ebb_proxy.origins.download import OriginError
 from ebb_proxy.origins.read_through import Outcome, ReadThrough
-from ebb_proxy.redis.client import RedisClient
+from ebb_proxy.redis.state.server import ServerState
 from ebb_proxy.resp import wire
 from ebb_proxy.resp.frame import Frame
 from ebb_proxy.resp.replies import elements, is_error, string_length
@@ -18,6 +19,21 @@ from ebb_proxy.transport.request import Request, Sink, make_request
 
 _GETEX_AGAIN = Command(b"getex", -2, key_specs=(ONE,), effect=ExpireIfFound())
 _TOO_MUCH = wire.error("ERR ebbcache: the objects to fetch pass limits.max_value_size together")
+
+
+class Reader(Protocol):
+    """The client whose read it is."""
+
+    server: ServerState
+    db: int
+    protocol: int
+    may_fetch: bool
+
+    def owe(self, request: Request, short_reply: bool) -> None: ...
+
+    def on_reply(self, request: Request, reply: bytes) -> None: ...
+
+    def wait_for_replies(self) -> bool: ...
 
 
 class RedisReads:
@@ -31,7 +47,7 @@ class RedisReads:
                 row.name, row.arity, row.group, row.key_specs, effect, row.merge
             )
 
-    def serve(self, client: RedisClient, frame: Frame, command: Command) -> bool:
+    def serve(self, client: Reader, frame: Frame, command: Command) -> bool:
         """False if the command is not a read of a key with an origin."""
         own = self._commands.get(command.name)
         if own is None:
@@ -77,7 +93,7 @@ class _UnlessFetched(Effect):
 
 
 class _Read(Sink):
-    def __init__(self, reads: RedisReads, client: RedisClient) -> None:
+    def __init__(self, reads: RedisReads, client: Reader) -> None:
         self._reads = reads
         self._client = client
 
@@ -94,7 +110,7 @@ class _Read(Sink):
         self._values = values
         self._missing = len(missing)
         self._error: bytes | None = None
-        self._room_bytes = self._client.clients.limits.max_value_size
+        self._room_bytes = self._client.server.clients.limits.max_value_size
         for at in missing:
             key = request.frame.argument(at + 1)
             self._reads.origins.fetch(request.db, key, partial(self._fetched, request, at))
@@ -126,7 +142,7 @@ class _Read(Sink):
 class _Again(Sink):
     """The server applies GETEX's option, to whichever value the key has by now."""
 
-    def __init__(self, client: RedisClient, first: Request, fetched: bytes) -> None:
+    def __init__(self, client: Reader, first: Request, fetched: bytes) -> None:
         self._client = client
         self._first = first
         self._fetched = fetched

@@ -1,10 +1,11 @@
-"""The instances behind the proxy and the slots that each serves. The scaler drives it."""
+"""The instances behind the proxy and the slots that each serves."""
 
 import asyncio
 import random
-import time
-from collections.abc import AsyncIterator, Callable, Mapping, Sequence
-from contextlib import AsyncExitStack, asynccontextmanager
+import ssl
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from contextlib import AbstractAsyncContextManager, nullcontext
 
 from ebb_policy.slots import key_slot
 from ebb_proxy.accesses.recorder import Recorder
@@ -12,15 +13,17 @@ from ebb_proxy.backends.backend import Backend
 from ebb_proxy.backends.fills import Fills
 from ebb_proxy.backends.link import CHECKS_PER_TIMEOUT
 from ebb_proxy.backends.links import LinkOptions, Links
+from ebb_proxy.resp.decode import decode
 from ebb_proxy.routing.router import Router
 from ebb_proxy.routing.slot_map_lock import SlotMapLock
-from ebb_proxy.routing.standalone.key_mover import KeyMover
 from ebb_proxy.transport.stats import Stats
 from ebb_proxy.transport.writer import Turn
 from ebb_scaler.backend.endpoint import Instance
-from ebb_scaler.backend.keys import Key, scan_keys
+from ebb_scaler.backend.interface import Listener
+from ebb_scaler.backend.keys import Key
 
-LONGEST_REST_S = 0.05
+# A pass over all keys is made again if slots moved under it, but only so often.
+MAX_PASSES = 3
 
 
 class FleetObserver:
@@ -33,8 +36,9 @@ class FleetObserver:
         """These slots change owner as soon as this returns."""
 
 
-class Fleet:
-    is_cluster = False
+class Fleet(ABC):
+    listener: Listener
+    """Set before the first instance is connected."""
 
     def __init__(self, recorder: Recorder, link_options: LinkOptions, sharded: bool) -> None:
         self.recorder = recorder
@@ -47,10 +51,10 @@ class Fleet:
         self.shards: dict[int, Backend] = {}
         self.owners: list[int] = []
         self.observers: list[FleetObserver] = []
-        self.hides_shared_keys = False
+        self.shared_keys: Sequence[bytes] = ()
+        """Keys of ebbcache's own, which clients are not shown."""
         # What PTTL last said of each shared key that exists, for the counts that leave them out.
         self.shared_key_ttls: list[int] = []
-        self.on_pressure: Callable[[int], None] = lambda shard: None
         # Counts changes of the slot map. Keys only ever move forward through `scan_order`.
         # It starts at random, so that a cursor from before a restart is not trusted.
         self.generation = random.randrange(256)
@@ -66,6 +70,10 @@ class Fleet:
     def hash_seed(self) -> int:
         return self.recorder.batch.seed
 
+    @property
+    def tls(self) -> ssl.SSLContext | None:
+        return self.link_options.tls
+
     def flush_accesses(self) -> None:
         self.recorder.flush()
 
@@ -73,22 +81,16 @@ class Fleet:
         """A command of the proxy's own on one key, past the gate."""
         return await self.router.backend_by_slot[key_slot(key)].ask(command)
 
-    async def attach(self, instance: Instance) -> None:
-        backend = self.shards.get(instance.shard)
-        if backend is None:
-            links = Links(self.turn, self.recorder, instance, self.link_options)
-            backend = Backend(links, lambda shard: self.on_pressure(shard), self.fills)
-        elif not backend.is_cut_off:
-            backend.links.use(instance)
-            return
-        async with self.slot_map_lock.change():
-            self.shards[instance.shard] = backend
-            backend.links.use(instance)
-            try:
-                await self._prepare(backend)
-            except BaseException:
-                backend.cut_off("it could not be prepared")
-                raise
+    async def count_shared_keys(self) -> int:
+        """How many exist now. It also brings `shared_key_ttls` up to date."""
+        asked = (self.ask_owner(key, (b"PTTL", key)) for key in self.shared_keys)
+        ttls = map(decode, await asyncio.gather(*asked))
+        self.shared_key_ttls = [ttl for ttl in ttls if isinstance(ttl, int) and ttl >= -1]
+        return len(self.shared_key_ttls)
+
+    def _connect(self, instance: Instance) -> Backend:
+        links = Links(self.turn, self.recorder, instance, self.link_options)
+        return Backend(links, self.listener, self.fills)
 
     async def prepare(self, shard: int) -> None:
         async with self.slot_map_lock.change():
@@ -103,64 +105,6 @@ class Fleet:
         backend = self.shards.pop(shard)
         backend.cut_off("it has left the pool")
 
-    async def reassign(self, owners: Sequence[int], sources: Mapping[int, int]) -> None:
-        moves = {slot: old for slot, old in enumerate(self.owners) if old != owners[slot]}
-        losers = [self.shards[shard] for shard in sorted(set(moves.values()))]
-        backend_by_slot = [self.shards[shard] for shard in owners]
-        inbound: dict[Backend, dict[int, Backend]] = {}
-        for slot, source in sources.items():
-            inbound.setdefault(backend_by_slot[slot], {})[slot] = self.shards[source]
-        await asyncio.sleep(0)
-        async with self.slot_map_lock.change(), AsyncExitStack() as pauses:
-            for observer in self.observers:
-                await observer.slots_moving(set(moves))
-            for backend in losers:
-                await pauses.enter_async_context(backend.paused())
-            # Nothing below awaits, so no request sees half of the change.
-            self.owners = list(owners)
-            self.router.assign(backend_by_slot)
-            self.generation += 1
-            giving = set(sources.values())
-            self._holders = {*owners, *giving}
-            self.scan_order = sorted(self._holders, key=lambda n: (n not in giving, n))
-            for backend in self.backends:
-                if backend in inbound and backend.inbound is None:
-                    backend.inbound = KeyMover(backend, {}, self.stats)
-                if backend.inbound is not None:
-                    backend.inbound.source_by_slot = inbound.get(backend, {})
-                    backend.release()
-            for backend in losers:
-                for request in backend.take_waiting():
-                    request.keys_arrived = False
-                    self.router.dispatch(request)
-
-    async def finish_moves(self) -> None:
-        sources = {source for move in self._movers() for source in move.source_by_slot.values()}
-        for source in sorted(sources, key=lambda backend: backend.shard):
-            async for db, names in scan_keys(source):
-                started_s, requests = time.monotonic(), self.stats.requests
-                await self._move_page(source, db, names)
-                if self.stats.requests != requests:
-                    # While clients are active, moves take at most half of the time.
-                    await asyncio.sleep(min(time.monotonic() - started_s, LONGEST_REST_S))
-        # A source may be stopped next, so nothing may still be asking it.
-        async with self.slot_map_lock.change():
-            for mover in self._movers():
-                await mover.target.end_inbound()
-            self._holders = set(self.owners)
-
-    async def _move_page(self, source: Backend, db: int, names: list[bytes]) -> None:
-        keys_by_mover: dict[KeyMover, list[Key]] = {}
-        for name in names:
-            mover = self.router.backend_by_slot[key_slot(name)].inbound
-            if mover is not None and mover.source_of((db, name)) is source:
-                keys_by_mover.setdefault(mover, []).append((db, name))
-        for mover, keys in keys_by_mover.items():
-            await mover.fetch_or_raise(keys)
-
-    def _movers(self) -> list[KeyMover]:
-        return [backend.inbound for backend in self.backends if backend.inbound is not None]
-
     @property
     def backends(self) -> list[Backend]:
         return [self.shards[shard] for shard in sorted(self.shards)]
@@ -170,13 +114,16 @@ class Fleet:
         """Those that have, or may still have, keys of ours."""
         return [self.shards[shard] for shard in sorted(self._holders) if shard in self.shards]
 
-    @asynccontextmanager
-    async def keys_still(self) -> AsyncIterator[None]:
-        """With the slot map steady: inside this, each key is on one instance and stays there."""
-        async with AsyncExitStack() as locks:
-            for mover in self._movers():
-                await locks.enter_async_context(mover.lock)
-            yield
+    def keys_still(self) -> AbstractAsyncContextManager[None]:
+        """With the slot map steady: inside this, no key is moved by this process."""
+        return nullcontext()
+
+    async def may_have_moved(self, since_generation: int) -> bool:
+        """Whether keys may have moved against `scan_order`, which a pass over them would miss."""
+        return False
+
+    @abstractmethod
+    async def delete(self, shard: int, keys: Sequence[Key]) -> None: ...
 
     async def _watch(self) -> None:
         while True:

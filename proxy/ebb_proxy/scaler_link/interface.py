@@ -5,10 +5,11 @@ from typing import Any
 
 from ebb_policy.batch import AccessBatch
 from ebb_scaler.scaler import Scaler
-from ebb_scaler.status import describe
 
 
 class ScalerLink(ABC):
+    """It is the data path's `Listener`, and takes the operator's commands."""
+
     @property
     @abstractmethod
     def scaler(self) -> Scaler | None:
@@ -24,14 +25,21 @@ class ScalerLink(ABC):
     def consume(self, batch: AccessBatch) -> None: ...
 
     @abstractmethod
-    async def pin(self, count: int | None) -> None: ...
+    def needs_room(self, shard: int) -> None: ...
+
+    def topology_changed(self) -> None:
+        if self.scaler is not None:
+            self.scaler.topology_changed()
+
+    @abstractmethod
+    async def fix_size(self, count: int | None) -> None: ...
 
     @abstractmethod
     async def move_clock(self, unix_s: float) -> None: ...
 
     def own_status(self) -> dict[str, Any]:
         """What this process knows. Only the active scaler has costs, so none is counted twice."""
-        return describe(self.scaler) if self.scaler is not None else {}
+        return self.scaler.status() if self.scaler is not None else {}
 
     async def status(self) -> dict[str, Any]:
         """The whole picture, which may have to be asked for."""
@@ -57,8 +65,11 @@ class LocalScaler(ScalerLink):
     def consume(self, batch: AccessBatch) -> None:
         self._scaler.consume(batch)
 
-    async def pin(self, count: int | None) -> None:
-        self._scaler.pin(count)
+    def needs_room(self, shard: int) -> None:
+        self._scaler.needs_room(shard)
+
+    async def fix_size(self, count: int | None) -> None:
+        self._scaler.fix_size(count)
 
     async def move_clock(self, unix_s: float) -> None:
         await self._scaler.move_clock(unix_s)

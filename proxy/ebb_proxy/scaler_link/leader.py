@@ -1,4 +1,4 @@
-"""One scaler's time in office: it learns from every proxy, and answers their questions."""
+"""The process that holds the lease: it learns from every proxy, and answers their questions."""
 
 import asyncio
 import contextlib
@@ -15,7 +15,6 @@ from ebb_scaler.backend.keys import SHARED_KEYS
 from ebb_scaler.backend.replies import BackendError
 from ebb_scaler.scaler import Scaler
 from ebb_scaler.state.folder import FORMAT
-from ebb_scaler.status import describe
 
 log = logging.getLogger(__name__)
 
@@ -35,7 +34,7 @@ class Leader:
         self.scaler = scaler
         self._shared_keys = shared_keys
         self._unpacker = packing.Unpacker()
-        self._batch = AccessBatch(scaler.path.hash_seed)
+        self._batch = AccessBatch(scaler.context.path.hash_seed)
         self._heard_at_s: dict[bytes, float] = {}
         self._answering: set[asyncio.Task[None]] = set()
 
@@ -44,10 +43,7 @@ class Leader:
         ledger, plan = await self._load("ledger"), await self._load("plan")
         await self.scaler.open()
         try:
-            if ledger and ledger["paid"]["elapsed_s"] > self.scaler.accounts.paid.elapsed_s:
-                self.scaler.accounts.restore(ledger)
-            if plan:
-                self.scaler.resume(plan["instances"], plan["pinned"])
+            self.scaler.take_over(ledger, plan)
         except (KeyError, TypeError, ValueError) as error:
             log.error("What the last scaler left is damaged, and is ignored: %r", error)
 
@@ -61,7 +57,7 @@ class Leader:
                 task.cancel()
 
     def consume(self, packed: bytes, sender: bytes = b"", hold_s: float = HOLD_WRITES_S) -> None:
-        heard_at_s, now_s = time.monotonic(), self.scaler.clock.now_s()
+        heard_at_s, now_s = time.monotonic(), self.scaler.context.clock.now_s()
         if packed:
             self._heard_at_s[sender] = heard_at_s
         try:
@@ -76,9 +72,9 @@ class Leader:
     async def answer(self, what: str, *arguments: Any) -> Any:
         if what == "status":
             self.consume(b"", hold_s=0)
-            return describe(self.scaler)
+            return self.scaler.status()
         if what == "pin":
-            self.scaler.pin(*arguments)
+            self.scaler.fix_size(*arguments)
             return await self.hand_over()
         if what == "clock":
             return await self.scaler.move_clock(*arguments)
@@ -89,9 +85,8 @@ class Leader:
 
     async def hand_over(self) -> None:
         """Leave what a successor needs where it will look."""
-        plan = {"instances": len(self.scaler.pool.target), "pinned": self.scaler.pinned}
-        for name, data in (("ledger", self.scaler.accounts.to_json()), ("plan", plan)):
-            if self.scaler.may_act():
+        for name, data in self.scaler.hand_over().items():
+            if self.scaler.context.may_act:
                 with contextlib.suppress(BackendError):
                     text = json.dumps({"format": FORMAT, "data": data})
                     await self._shared_keys.call(b"SET", SHARED_KEYS[name], text.encode())
@@ -120,7 +115,7 @@ class Leader:
         with contextlib.closing(Reader(self._shared_keys, SHARED_KEYS["inbox"])) as reader:
             while True:
                 entries = await reader.read()
-                if not entries or not self.scaler.may_act():
+                if not entries or not self.scaler.context.may_act:
                     continue
                 # What has been read is dropped, so that a successor does not bill it again.
                 sent_ms, sequence = map(int, reader.last_id.split(b"-"))
@@ -130,13 +125,13 @@ class Leader:
                     try:
                         self._take(fields, fresh=int(entry_id.split(b"-")[0]) >= oldest_ms)
                     except Exception:
-                        self.scaler.count_fault()
+                        self.scaler.context.count_fault()
                     await asyncio.sleep(0)
 
     def _take(self, fields: dict[bytes, bytes], fresh: bool) -> None:
         if int(fields[b"format"]) != packing.FORMAT:
             raise ValueError("a proxy publishes in a newer format: upgrade the scalers first")
-        self.scaler.remote_requests += int(fields[b"requests"])
+        self.scaler.context.remote_requests += int(fields[b"requests"])
         self.consume(fields[b"accesses"], fields[b"from"])
         for number, *question in json.loads(fields[b"questions"]) if fresh else ():
             if len(self._answering) < MAX_OPEN_QUESTIONS:

@@ -1,4 +1,4 @@
-"""Steering for a pool that several processes share. Any of them may be, or become, the scaler."""
+"""The link to the scaler of a pool that several processes share. Any of them may become it."""
 
 import asyncio
 import contextlib
@@ -35,7 +35,7 @@ class RemoteScaler(ScalerLink):
     def __init__(
         self,
         fleet: ClusterFleet,
-        make_scaler: Callable[[], Scaler] | None,
+        make_scaler: Callable[[Lease], Scaler] | None,
         origin_unix_s: float,
         lease_s: float,
         max_backlog_bytes: int,
@@ -59,7 +59,6 @@ class RemoteScaler(ScalerLink):
         return self._leader.scaler if self._leader and self._lease.held() else None
 
     async def open(self) -> None:
-        self._fleet.on_pressure = self._on_pressure
         jobs = [self._outbox.publish_forever(), self._outbox.listen_forever(), self._renew_marks()]
         if self._make_scaler is not None:
             jobs.append(self._seek_lease(self._make_scaler))
@@ -89,12 +88,14 @@ class RemoteScaler(ScalerLink):
         return {"instances": instances} | super().own_status() | own
 
     async def status(self) -> dict[str, Any]:
+        if not self._tasks:
+            raise UserError("ebbcache is still joining its cluster")
         if self.scaler is not None:
             return self.own_status()
         own = self.own_status()
         return own | dict(await self._ask(ANSWER_TIMEOUT_S, "status")) | {"role": own["role"]}
 
-    async def pin(self, count: int | None) -> None:
+    async def fix_size(self, count: int | None) -> None:
         await self._ask(ANSWER_TIMEOUT_S, "pin", count)
 
     async def move_clock(self, unix_s: float) -> None:
@@ -109,9 +110,11 @@ class RemoteScaler(ScalerLink):
 
     # Room for writes, while the scaler is another process
 
-    def _on_pressure(self, shard: int) -> None:
+    def needs_room(self, shard: int) -> None:
         backend = self._fleet.shards.get(shard)
-        if backend is not None and backend not in self._asking:
+        if self._leader is not None:
+            self._leader.scaler.needs_room(shard)
+        elif backend is not None and backend not in self._asking:
             self._asking[backend] = asyncio.create_task(self._ask_for_room(backend))
 
     async def _ask_for_room(self, backend: Backend) -> None:
@@ -133,18 +136,18 @@ class RemoteScaler(ScalerLink):
             if self._leader is None:
                 for backend in self._fleet.serving:
                     if written_by_backend.get(backend) != backend.written_bytes:
-                        self._on_pressure(backend.shard)
+                        self.needs_room(backend.shard)
                 written_by_backend = {b: b.written_bytes for b in self._fleet.serving}
             await asyncio.sleep(ASK_AGAIN_S)
 
     # Being the scaler
 
-    async def _seek_lease(self, make_scaler: Callable[[], Scaler]) -> None:
+    async def _seek_lease(self, make_scaler: Callable[[Lease], Scaler]) -> None:
         # A task group that fails while it is cancelled raises the failure, not the cancellation.
         while not self._closing:
             if await self._lease.acquire(eager=not self._settled.is_set()):
                 try:
-                    await self._lead(make_scaler())
+                    await self._lead(make_scaler(self._lease))
                 except* (UserError, BackendError) as errors:
                     log.error("Stepping down as the scaler: %s", errors.exceptions[0])
                 except* Exception:
@@ -156,7 +159,6 @@ class RemoteScaler(ScalerLink):
             self._settled.set()
 
     async def _lead(self, scaler: Scaler) -> None:
-        scaler.share(self._lease.held)
         leader = Leader(scaler, self._shared_keys)
 
         async def work() -> None:
@@ -174,7 +176,6 @@ class RemoteScaler(ScalerLink):
                 working.cancel()
         finally:
             was_open, self._leader = self._leader is not None, None
-            self._fleet.on_pressure = self._on_pressure
             with contextlib.suppress(UserError, BackendError):
                 await scaler.close()
             if was_open:

@@ -8,16 +8,13 @@ weight under way. A read weighs more as the client's replies get larger.
 import asyncio
 import logging
 from collections.abc import Callable, Coroutine
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 from ebb_proxy.resp.buffer import InputBuffer
 from ebb_proxy.resp.replies import is_error
 from ebb_proxy.transport.request import Request
 from ebb_proxy.transport.stats import Stats, monotonic_s
 from ebb_proxy.transport.writer import Turn, Writer
-
-if TYPE_CHECKING:
-    from ebb_proxy.server.clients import Clients
 
 log = logging.getLogger(__name__)
 
@@ -30,8 +27,17 @@ READ_AHEAD_BYTES = 65_536
 LINGER_S = 0.25
 
 
+class ConnectionLimits(Protocol):
+    @property
+    def max_input_bytes(self) -> int: ...
+
+    def admit(self, connection: "Connection") -> bool: ...
+
+    def remove(self, connection: "Connection") -> None: ...
+
+
 class Connection(Writer):
-    def __init__(self, turn: Turn, stats: Stats, clients: "Clients") -> None:
+    def __init__(self, turn: Turn, stats: Stats, clients: ConnectionLimits) -> None:
         super().__init__(turn)
         self.input = InputBuffer()
         self.clients = clients

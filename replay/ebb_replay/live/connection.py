@@ -13,8 +13,8 @@ from dataclasses import dataclass
 
 from ebb_policy.errors import UserError
 from ebb_replay.live.cache_aside import Change
+from ebb_scaler.backend.endpoint import Endpoint as ServerEndpoint
 from ebb_scaler.backend.urls import parse_url_and_db
-from ebb_scaler.provisioners import base
 
 TIMEOUT_S = 120.0
 MAX_VALUE_BYTES = 512 * 2**20
@@ -34,7 +34,7 @@ class RefusedError(ReplayError):
 
 
 @dataclass(frozen=True)
-class Endpoint(base.Endpoint):
+class Endpoint(ServerEndpoint):
     db: int = 0
 
 

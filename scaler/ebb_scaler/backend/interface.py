@@ -1,9 +1,14 @@
-"""What the scaler needs from the proxy, which sits above it and so cannot be imported."""
+"""How the scaler and the proxy see each other. The proxy sits above, so it cannot be imported.
 
-from collections.abc import Callable, Mapping, Sequence
+The scaler drives a `DataPath`, and the data path reports to a `Listener`.
+"""
+
+import ssl
+from collections.abc import Mapping, Sequence
 from contextlib import AbstractAsyncContextManager
 from typing import Protocol
 
+from ebb_policy.batch import AccessBatch
 from ebb_scaler.backend.endpoint import Instance
 from ebb_scaler.backend.keys import Key
 from ebb_scaler.backend.replies import Server
@@ -41,16 +46,11 @@ class Shard(Server, Protocol):
     def paused(self) -> AbstractAsyncContextManager[None]:
         """Inside this, no client's request is on its way to the instance or back."""
 
-    async def delete(self, keys: Sequence[Key]) -> None:
-        """Delete keys of this shard, even those that a resize has yet to bring to it."""
-
     def set_write_marks(self, warn_at_bytes: float, hold_at_bytes: float) -> None:
-        """Call `on_pressure` as `written_bytes` passes a mark. Writes wait at the second."""
+        """Tell the listener as `written_bytes` passes a mark. Writes wait at the second."""
 
 
 class DataPath(Protocol):
-    on_pressure: Callable[[int], None]
-
     @property
     def shards(self) -> Mapping[int, Shard]: ...
 
@@ -67,16 +67,23 @@ class DataPath(Protocol):
     def flush_accesses(self) -> None:
         """Hand the policy every access that has been answered so far."""
 
-    async def attach(self, instance: Instance) -> None:
-        """Connect to an instance. A new shard serves nothing until it is given slots."""
+    @property
+    def tls(self) -> ssl.SSLContext | None:
+        """For connections of the scaler's own."""
+
+    async def delete(self, shard: int, keys: Sequence[Key]) -> None:
+        """Delete keys of a shard, even those that a resize has yet to bring to it."""
 
     async def prepare(self, shard: int) -> None:
         """Give an empty instance what clients expect of all: functions, subscriptions."""
 
-    def detach(self, shard: int) -> None: ...
 
-    async def reassign(self, owners: Sequence[int], sources: Mapping[int, int]) -> None:
-        """Route by a new slot map. A key in a slot with a source is moved before it is served."""
+class Listener(Protocol):
+    def consume(self, batch: AccessBatch) -> None:
+        """Learn from requests that have been answered."""
 
-    async def finish_moves(self) -> None:
-        """Move every key that nobody has asked for since `reassign`. Safe to try again."""
+    def needs_room(self, shard: int) -> None:
+        """Writes to an instance have passed a mark."""
+
+    def topology_changed(self) -> None:
+        """A cluster has changed `owners` or `shards` by itself."""

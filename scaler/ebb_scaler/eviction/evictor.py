@@ -6,15 +6,15 @@ the instance's own LRU idle without any polling.
 """
 
 import asyncio
+import contextlib
 import logging
 import math
 from collections import Counter
-from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
-from ebb_policy.virtual_cache import VirtualCache
-from ebb_scaler.backend.interface import DataPath, Shard
+from ebb_scaler.backend.interface import Shard
 from ebb_scaler.backend.replies import BackendError
+from ebb_scaler.context import Context
 from ebb_scaler.eviction.memory_meter import MemoryMeter, Reading
 from ebb_scaler.eviction.watermarks import FULL_MARK, HIGH_MARK, LOW_MARK, SERVER_OVERHEAD_BYTES
 
@@ -49,21 +49,18 @@ class Room(NamedTuple):
 
 
 class Evictor:
-    def __init__(
-        self, cache: VirtualCache, path: DataPath, meter: MemoryMeter, limit_bytes: float
-    ) -> None:
+    def __init__(self, context: Context, meter: MemoryMeter, limit_bytes: float) -> None:
         """An instance holds `limit_bytes` or its own `maxmemory`, whichever is less."""
         self.ranking: Ranking | None = None
         """If set, it names the first keys to go when room is needed."""
-        self._cache = cache
-        self._path = path
+        self._context = context
+        self._cache = context.cache
+        self._path = context.path
         self._meter = meter
         self._limit_bytes = limit_bytes
         self._relief: dict[int, asyncio.Task[None]] = {}
         # The writes that other proxies hold back until there is room, by shard.
         self._asked_bytes: Counter[int] = Counter()
-        self.may_act: Callable[[], bool] = lambda: True
-        self.has_other_writers = False
 
     async def grant(self, shard: Shard, held_bytes: int, writers: int) -> Room:
         """Make room for another proxy's write, and give it a share of what is left."""
@@ -86,6 +83,17 @@ class Evictor:
             self._relief[shard] = asyncio.create_task(self._relieve(self._path.shards[shard]))
         return self._relief[shard]
 
+    async def look(self) -> None:
+        """Read every instance's memory and, unless observing, make room where it is needed."""
+        if self._context.observing:
+            for shard in list(self._path.shards.values()):
+                with contextlib.suppress(BackendError):
+                    await self._meter.read(shard)
+        else:
+            await self.relieve_all()
+        for gone in self._meter.readings.keys() - self._path.shards.keys():
+            del self._meter.readings[gone]
+
     async def relieve_all(self) -> None:
         await asyncio.wait([self.relieve(shard) for shard in self._path.shards])
 
@@ -100,17 +108,6 @@ class Evictor:
                     pass
             except BackendError as error:
                 log.warning("Could not evict from %s: %s", shard.instance.name, error)
-
-    async def fit(self, shard: Shard) -> None:
-        """Evict what will not fit once a resize has brought this instance all its keys."""
-        capacity_bytes = self.capacity_bytes(await self._meter.read(shard))
-        room_bytes = (LOW_MARK * capacity_bytes - SERVER_OVERHEAD_BYTES) / self._meter.size_factor
-        while True:
-            # Pinned sizes are guesses, and may be far too large. Writes make room for those.
-            pinned_bytes = self._cache.pinned_bytes / len(set(self._path.owners))
-            excess_bytes = self._cache.shard_bytes(shard.instance.shard) - pinned_bytes - room_bytes
-            if excess_bytes <= 0 or not await self.evict(shard, excess_bytes):
-                return
 
     def close(self) -> None:
         for task in self._relief.values():
@@ -161,7 +158,7 @@ class Evictor:
         # The pause lets the policy hear of every request before it chooses, and keeps a new lock
         # from being written between the choice and the deletion.
         async with shard.paused():
-            if not self.may_act():
+            if not self._context.may_act:
                 return 0
             self._path.flush_accesses()
             number, keys = shard.instance.shard, []
@@ -170,10 +167,10 @@ class Evictor:
             keys = keys or self._cache.victims(number, want_bytes, MAX_BATCH_KEYS, overdue_only)
             if self.ranking:
                 self.ranking.forget(keys)
-            if self.has_other_writers:
+            if self._context.lease is not None:
                 await shard.call_many([(b"EVAL", _DELETE_IF_SAFE, b"1", name) for _, name in keys])
             else:
-                await shard.delete(keys)
+                await self._path.delete(number, keys)
         await asyncio.sleep(0)
         return len(keys)
 

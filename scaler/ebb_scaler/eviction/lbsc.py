@@ -19,6 +19,7 @@ from ebb_policy.lbsc.settings import LbscSettings
 from ebb_policy.settings import KeyClass, Prices
 from ebb_policy.virtual_cache import VirtualCache
 from ebb_scaler.backend.interface import DataPath
+from ebb_scaler.backoff import backoff_s
 from ebb_scaler.eviction import lbsc_worker
 from ebb_scaler.eviction.lbsc_worker import LENGTH_BYTES, Name, Question
 
@@ -102,14 +103,14 @@ class Ranking:
             self._queue(names, sum(len(key) + EVENT_OVERHEAD_BYTES for _, key in names))
 
     async def run(self) -> None:
-        while True:
+        for wait_s in backoff_s(FIRST_RETRY_S, LAST_RETRY_S):
             try:
                 await self._use_a_worker()
             except Exception as error:
                 self._faults += 1
                 log.warning("The lbsc worker failed, so keys go in deadline order: %r", error)
             self._by_shard, self._pid = {}, None
-            await asyncio.sleep(min(FIRST_RETRY_S * self._faults**2, LAST_RETRY_S))
+            await asyncio.sleep(wait_s)
 
     def _queue(self, event: tuple[bytes, bytes] | list[Name], size_bytes: int) -> bool:
         size_bytes += EVENT_OVERHEAD_BYTES

@@ -5,11 +5,19 @@ import contextlib
 import logging
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
 
 from ebb_policy.errors import UserError
 from ebb_scaler.backend.endpoint import Instance
 from ebb_scaler.backend.replies import BackendError
+from ebb_scaler.backoff import backoff_s
+from ebb_scaler.billing.billing import Billing
+from ebb_scaler.context import Context
+from ebb_scaler.eviction.inventory import Inventory
+from ebb_scaler.eviction.resize_room import RoomMaker
 from ebb_scaler.pool.instances import Instances
+from ebb_scaler.provisioners.base import Provisioner
 
 log = logging.getLogger(__name__)
 
@@ -17,9 +25,26 @@ FIRST_RETRY_S = 0.25
 LONGEST_RETRY_S = 30.0
 
 
+@dataclass(frozen=True)
+class PoolParts:
+    """The parts of the scaler that a pool of any kind works with."""
+
+    context: Context
+    provisioner: Provisioner
+    billing: Billing
+    room: RoomMaker
+    inventory: Inventory
+
+
 class BasePool(ABC):
-    def __init__(self, provisioned: Instances) -> None:
-        self.provisioned = provisioned
+    def __init__(self, parts: PoolParts) -> None:
+        self._context = context = parts.context
+        self._billing = parts.billing
+        self._room = parts.room
+        self._inventory = parts.inventory
+        self.provisioned = provisioned = Instances(
+            parts.provisioner, context.clock, parts.billing, context.setup.pool.provision_timeout
+        )
         self.instances: dict[int, Instance] = {}
         """By the data path's shard number."""
         self.target: list[int] = []
@@ -42,9 +67,9 @@ class BasePool(ABC):
         return len(self.instances)
 
     @property
-    def copies(self) -> float:
-        """How many servers each shard has."""
-        return 1.0
+    def first_size(self) -> int:
+        """The size that planning starts from."""
+        return self._context.setup.pool.min_instances
 
     @property
     def fixed_at(self) -> str:
@@ -74,6 +99,18 @@ class BasePool(ABC):
     async def _attempt(self, target: list[int]) -> None:
         """Go from whatever an earlier attempt left to the target."""
 
+    def topology_changed(self) -> None:  # noqa: B027
+        """See `Listener`."""
+
+    def describe(self) -> dict[str, Any]:
+        return {
+            "resizing": self.resizing,
+            "resizes": self.resizes,
+            "replacements": self.provisioned.replacements,
+            "resize_failures": self.failures,
+            "last_failure": self.last_failure,
+        }
+
     async def settled(self) -> None:
         """Wait until the pool has its shape, or an attempt to get there has failed."""
         if self.resizing:
@@ -92,7 +129,7 @@ class BasePool(ABC):
             self._working = asyncio.create_task(self._converge())
 
     async def _converge(self) -> None:
-        wait_s = FIRST_RETRY_S
+        waits_s = backoff_s(FIRST_RETRY_S, LONGEST_RETRY_S)
         while self._asked.is_set():
             self._asked.clear()
             try:
@@ -104,9 +141,8 @@ class BasePool(ABC):
                 log.error("A resize failed, and will be retried: %s", error, exc_info=not expected)
                 self._attempt_over.set()
                 with contextlib.suppress(TimeoutError):
-                    async with asyncio.timeout(wait_s):
+                    async with asyncio.timeout(next(waits_s)):
                         await self._asked.wait()
-                wait_s = min(2 * wait_s, LONGEST_RETRY_S)
                 self._asked.set()
         self.last_failure = ""
         self._attempt_over.set()

@@ -49,7 +49,7 @@ def _allow_more_files() -> None:
 
 
 async def _serve(settings: Settings, role: Role, load: Callable[[], Settings]) -> None:
-    from ebbcache.runtime.backends import find_seeds
+    from ebbcache.runtime.modes import find_seeds
     from ebbcache.runtime.service import Service
 
     signals: asyncio.Queue[int] = asyncio.Queue()

@@ -9,10 +9,8 @@ from ebb_proxy.memcached import terms
 from ebb_proxy.memcached.operation import Voice, make_operation
 from ebb_proxy.memcached.storage import script
 from ebb_proxy.memcached.storage.store import Store
-from ebb_proxy.redis.handlers.cluster.keyspace import MAX_PASSES
 from ebb_proxy.resp.replies import is_error
-from ebb_proxy.routing.cluster.fleet import ClusterFleet
-from ebb_proxy.routing.fleet import Fleet
+from ebb_proxy.routing.fleet import MAX_PASSES, Fleet
 from ebb_proxy.transport.request import ListSink
 from ebb_scaler.backend.replies import BackendError
 
@@ -72,18 +70,10 @@ class Flusher:
         for _ in range(MAX_PASSES):
             while not await self._sweep_pass(cutoff):
                 pass
-            if not await self._may_have_missed():
+            if not await self._fleet.may_have_moved(self._fleet.generation):
                 break
         if self._store.flushed_before == cutoff:
             self._store.flushed_before = 0
-
-    async def _may_have_missed(self) -> bool:
-        """A cluster moves keys unasked, perhaps from a node not yet swept to one that has been."""
-        fleet, generation = self._fleet, self._fleet.generation
-        if not isinstance(fleet, ClusterFleet):
-            return False
-        await fleet.refresh()
-        return fleet.slots_in_motion or fleet.generation != generation
 
     async def _sweep_pass(self, cutoff: int) -> bool:
         """Keys move only forward through `scan_order`. False if the slot map changed on the way."""

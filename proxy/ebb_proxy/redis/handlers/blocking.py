@@ -6,54 +6,21 @@ from collections.abc import Awaitable, Callable, Sequence
 from functools import partial
 
 from ebb_proxy.backends.backend import Backend
-from ebb_proxy.backends.link import Link
 from ebb_proxy.commands.command import Command
 from ebb_proxy.commands.keys import stream_options
-from ebb_proxy.redis.client import RedisClient
+from ebb_proxy.redis.handlers.interface import Client, Job, Outcome
 from ebb_proxy.redis.handlers.keyed import checked, objection
-from ebb_proxy.redis.handlers.plan import Job, Outcome, bring_keys
+from ebb_proxy.redis.handlers.plan import bring_keys
+from ebb_proxy.redis.state.waiters import Waiter
 from ebb_proxy.resp.decode import decode
 from ebb_proxy.resp.frame import Frame, encode
-from ebb_proxy.resp.replies import is_error
-from ebb_proxy.routing.fleet import FleetObserver
-from ebb_proxy.transport.request import FutureSink, keys_of, make_request
+from ebb_proxy.transport.request import keys_of, make_request
 
 TIMED_OUT = (b"*-1\r\n", b"$-1\r\n", b"_\r\n")
-_UNBLOCK_RETRY_S = 0.005
 _LONGEST_TIMEOUT_S = 1e12
 
 
-class Waiter:
-    def __init__(self, slot: int, backend: Backend, link: Link) -> None:
-        self.slot = slot
-        self.sink = FutureSink()
-        self.resume = False
-        """It was woken by a resize, and should wait again on the key's new instance."""
-        self._backend = backend
-        self._link = link
-
-    async def interrupt(self, how: bytes = b"timeout", resume: bool = True) -> None:
-        """Wake it on the server. To close the link could lose an element that was just popped."""
-        self.resume = resume
-        # More than once, because the command may not have reached the server yet.
-        while not self.sink.reply.done():
-            if self._link.transport is not None:
-                client_id = b"%d" % (self._link.client_id or 0)
-                reply = await self._backend.ask([b"CLIENT", b"UNBLOCK", client_id, how])
-                if is_error(reply) or not self._link.client_id:
-                    self._link.close()
-            await asyncio.wait([self.sink.reply], timeout=_UNBLOCK_RETRY_S)
-
-
-class Waiters(FleetObserver):
-    def __init__(self) -> None:
-        self.by_client: dict[int, Waiter] = {}
-
-    async def slots_moving(self, slots: set[int]) -> None:
-        await asyncio.gather(*(w.interrupt() for w in self.by_client.values() if w.slot in slots))
-
-
-async def _block(client: RedisClient, frame: Frame, command: Command) -> bytes:
+async def _block(client: Client, frame: Frame, command: Command) -> bytes:
     fleet = client.server.fleet
     indexes = command.key_indexes(frame)
     slot = frame.slot(indexes[0]) if indexes else 0
@@ -89,13 +56,13 @@ async def _block(client: RedisClient, frame: Frame, command: Command) -> bytes:
         frame = with_time_left(frame, command, time.monotonic() - started_s)
 
 
-def blocking(client: RedisClient, frame: Frame, command: Command, block: Job = _block) -> Outcome:
+def blocking(client: Client, frame: Frame, command: Command, block: Job = _block) -> Outcome:
     if command.name.startswith(b"xread") and b"block" not in stream_options(frame):
         return checked(client, frame, command)
     return objection(client, frame, command) or block(client, frame, command)
 
 
-async def wait_for(client: RedisClient, waiter: Waiter) -> bytes:
+async def wait_for(client: Client, waiter: Waiter) -> bytes:
     gone = asyncio.get_running_loop().create_future()
 
     def on_gone() -> None:

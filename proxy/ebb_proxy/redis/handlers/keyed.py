@@ -3,15 +3,15 @@
 from ebb_policy.slots import key_slot
 from ebb_proxy.commands.command import Command
 from ebb_proxy.commands.keys import KeySpec, sort_options
-from ebb_proxy.redis.client import RedisClient
-from ebb_proxy.redis.handlers.plan import Outcome, refusal
+from ebb_proxy.redis.handlers.interface import Client, Outcome
+from ebb_proxy.redis.handlers.plan import refusal
 from ebb_proxy.resp import wire
 from ebb_proxy.resp.decode import decode
 from ebb_proxy.resp.frame import Frame
 from ebb_proxy.transport.request import FutureSink, make_request
 
 
-def objection(client: RedisClient, frame: Frame, command: Command) -> bytes | None:
+def objection(client: Client, frame: Frame, command: Command) -> bytes | None:
     """Why one instance cannot run this command, if it cannot."""
     router = client.server.fleet.router
     if command.handler == "memory" and frame.is_word(1, b"purge"):
@@ -35,14 +35,14 @@ def _stays_in_slot(pattern: bytes, slot: int) -> bool:
     return not star or bool(tag and closed and key_slot(tag) == slot)
 
 
-def checked(client: RedisClient, frame: Frame, command: Command) -> Outcome:
+def checked(client: Client, frame: Frame, command: Command) -> Outcome:
     reply = objection(client, frame, command)
     if reply is None:
         client.forward(frame, command)
     return reply
 
 
-async def with_keys(client: RedisClient, frame: Frame, command: Command) -> Command:
+async def with_keys(client: Client, frame: Frame, command: Command) -> Command:
     """A command whose keys only the server can find, as it applies to this one frame."""
     arguments = frame.arguments()
     keys = decode(await client.server.fleet.router.home.ask([b"COMMAND", b"GETKEYS", *arguments]))
@@ -50,7 +50,7 @@ async def with_keys(client: RedisClient, frame: Frame, command: Command) -> Comm
     return command.replace(command.arity, tuple(map(KeySpec, found)))
 
 
-async def ask_for_keys(client: RedisClient, frame: Frame, command: Command) -> bytes:
+async def ask_for_keys(client: Client, frame: Frame, command: Command) -> bytes:
     sink = FutureSink()
     command = await with_keys(client, frame, command)
     client.server.fleet.router.dispatch(

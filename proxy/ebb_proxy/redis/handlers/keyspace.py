@@ -5,8 +5,8 @@ import random
 from ebb_policy.batch import Op
 from ebb_proxy.backends.backend import Backend
 from ebb_proxy.commands.command import Command
-from ebb_proxy.redis.client import RedisClient
-from ebb_proxy.redis.handlers.hidden import counting, hides, visible
+from ebb_proxy.redis.handlers.hidden_keys import counting, hides, visible
+from ebb_proxy.redis.handlers.interface import Client
 from ebb_proxy.redis.handlers.plan import Plan, everywhere, first_reply, fixed, handler_of
 from ebb_proxy.resp import wire
 from ebb_proxy.resp.decode import decode
@@ -20,7 +20,7 @@ _MAX_DRAWS = 100
 _DBSIZE = encode([b"DBSIZE"])
 
 
-def keys(client: RedisClient, frame: Frame) -> Plan:
+def keys(client: Client, frame: Frame) -> Plan:
     def merge(replies: list[bytes]) -> bytes:
         if is_error(first_reply(replies)):
             return first_reply(replies)
@@ -31,7 +31,7 @@ def keys(client: RedisClient, frame: Frame) -> Plan:
     return Plan(everywhere(client, frame), merge)
 
 
-def dbsize(client: RedisClient, frame: Frame) -> Plan:
+def dbsize(client: Client, frame: Frame) -> Plan:
     def merge(replies: list[bytes]) -> bytes:
         total = merge_replies("sum", replies, [])
         if is_error(total) or not hides(client):
@@ -41,7 +41,7 @@ def dbsize(client: RedisClient, frame: Frame) -> Plan:
     return Plan(everywhere(client, frame), merge)
 
 
-def randomkey(client: RedisClient, frame: Frame) -> Plan:
+def randomkey(client: Client, frame: Frame) -> Plan:
     def merge(replies: list[bytes]) -> bytes:
         found = [reply for reply in replies if string_length(reply) >= 0]
         if shown := visible(client, found):
@@ -51,7 +51,7 @@ def randomkey(client: RedisClient, frame: Frame) -> Plan:
     return Plan(everywhere(client, frame), merge)
 
 
-async def draw_key(client: RedisClient, frame: Frame, command: Command) -> bytes:
+async def draw_key(client: Client, frame: Frame, command: Command) -> bytes:
     """A draw that met only hidden keys is made again, if there are others."""
     for draws in range(_MAX_DRAWS):
         reply = await handler_of(randomkey)(client, frame, command)
@@ -62,7 +62,7 @@ async def draw_key(client: RedisClient, frame: Frame, command: Command) -> bytes
     return reply
 
 
-def flush(client: RedisClient, frame: Frame) -> Plan:
+def flush(client: Client, frame: Frame) -> Plan:
     recorder = client.server.fleet.recorder
     op = Op.FLUSH if frame.is_word(0, b"flushdb") else Op.FLUSH_ALL
     told = False
@@ -78,7 +78,7 @@ def flush(client: RedisClient, frame: Frame) -> Plan:
     return Plan(everywhere(client, frame), on_reply=on_reply, writes=True)
 
 
-def scan(client: RedisClient, frame: Frame) -> Plan:
+def scan(client: Client, frame: Frame) -> Plan:
     """One instance after another, in an order in which a resize moves keys only forward.
 
     The cursor holds the instance's own cursor, the instance's place in that order, and the

@@ -4,24 +4,19 @@ A plan can run alone or as a step of a transaction, so each such command is writ
 """
 
 import asyncio
-from collections.abc import Callable, Coroutine, Iterable
+from collections.abc import Callable, Iterable
 from contextlib import AsyncExitStack
 from dataclasses import dataclass, field
 
 from ebb_proxy.backends.backend import Backend
 from ebb_proxy.backends.link import Link
 from ebb_proxy.commands.command import Command
-from ebb_proxy.redis.client import RedisClient
+from ebb_proxy.redis.handlers.interface import Client, Job
 from ebb_proxy.resp import wire
 from ebb_proxy.resp.frame import Frame, encode, opaque
 from ebb_proxy.resp.replies import is_error
 from ebb_proxy.transport.request import FutureSink, Request, Sink, make_request
 from ebb_scaler.backend.keys import Key
-
-Outcome = bytes | Coroutine[None, None, bytes] | None
-"""A reply, a coroutine that makes one, or None if the command has been forwarded."""
-Handler = Callable[[RedisClient, Frame, Command], Outcome]
-Job = Callable[[RedisClient, Frame, Command], Coroutine[None, None, bytes]]
 
 
 def first_reply(replies: list[bytes]) -> bytes:
@@ -40,18 +35,18 @@ class Plan:
     """It changes keys, so it must not fall between a check of watched keys and their commit."""
 
 
-Planner = Callable[[RedisClient, Frame], Plan]
+Planner = Callable[[Client, Frame], Plan]
 
 
 def fixed(reply: bytes) -> Plan:
     return Plan({}, lambda _: reply)
 
 
-def everywhere(client: RedisClient, frame: Frame) -> dict[Backend, Frame]:
+def everywhere(client: Client, frame: Frame) -> dict[Backend, Frame]:
     return dict.fromkeys(client.server.fleet.serving, frame)
 
 
-def anywhere(client: RedisClient, frame: Frame) -> dict[Backend, Frame]:
+def anywhere(client: Client, frame: Frame) -> dict[Backend, Frame]:
     backends = client.server.fleet.serving
     return {next((backend for backend in backends if backend.up), backends[0]): frame}
 
@@ -73,7 +68,7 @@ async def pause(pauses: AsyncExitStack, backends: Iterable[Backend]) -> None:
 
 
 def handler_of(planner: Planner) -> Job:
-    async def handle(client: RedisClient, frame: Frame, command: Command) -> bytes:
+    async def handle(client: Client, frame: Frame, command: Command) -> bytes:
         fleet = client.server.fleet
         async with fleet.slot_map_lock.steady(), fleet.keys_still(), AsyncExitStack() as pauses:
             plan = planner(client, frame)
@@ -109,7 +104,7 @@ class Bundle(Request):
     """Commands that are sent as one, once all their keys are on the instance."""
 
     def __init__(
-        self, client: RedisClient, frames: list[Frame], keys: Iterable[Key], sink: Sink
+        self, client: Client, frames: list[Frame], keys: Iterable[Key], sink: Sink
     ) -> None:
         self.frame = opaque(b"".join(frame.data for frame in frames))
         self.extra_replies = len(frames) - 1
@@ -127,7 +122,7 @@ class Bundle(Request):
 
 
 def submit(
-    client: RedisClient,
+    client: Client,
     backend: Backend,
     frame: Frame,
     keys: Iterable[Key],
@@ -141,7 +136,7 @@ def submit(
     return sink.reply
 
 
-async def bring_keys(client: RedisClient, backend: Backend, keys: Iterable[Key]) -> bytes | None:
+async def bring_keys(client: Client, backend: Backend, keys: Iterable[Key]) -> bytes | None:
     """Have a resize move these keys now. Returns an error reply if it could not."""
     if backend.inbound is None:
         return None

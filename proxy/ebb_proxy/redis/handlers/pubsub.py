@@ -1,181 +1,25 @@
-"""Subscriptions.
+"""SUBSCRIBE and its kin."""
 
-PUBLISH goes to the first instance, which therefore counts subscribers exactly. A subscriber
-listens on every instance all the same, since scripts and keyspace events publish where they run.
-"""
-
-import asyncio
-import logging
-
-from ebb_proxy.backends.backend import Backend
 from ebb_proxy.commands.command import Command
-from ebb_proxy.redis.client import RedisClient
-from ebb_proxy.resp.decode import decode
-from ebb_proxy.resp.frame import Frame, encode
-from ebb_proxy.resp.replies import elements
-from ebb_proxy.routing.fleet import FleetObserver
-
-log = logging.getLogger(__name__)
-
-# Redis's own hard limit for a subscriber that does not keep up.
-MAX_BACKLOG_BYTES = 32 * 2**20
-REJOIN_S = 1.0
-_PING = encode([b"PING"]).data
-
-
-class Feed:
-    """A subscriber's connection to one instance."""
-
-    def __init__(self, subscriber: "Subscriber", backend: Backend, protocol: int) -> None:
-        self._subscriber = subscriber
-        self._pongs: list[asyncio.Future[None]] = []
-        self.backend = backend
-        self.link = backend.links.open(0, protocol)
-        self.link.on_push = self._on_push
-        self.link.on_closed = self._on_closed
-
-    def send(self, frames: list[Frame]) -> asyncio.Future[None]:
-        """A command has any number of confirmations, so a PING marks their end."""
-        done = asyncio.get_running_loop().create_future()
-        if self.link.failure is None:
-            self._pongs.append(done)
-            self.link.write(b"".join(frame.data for frame in frames) + _PING)
-        else:
-            done.set_result(None)
-        return done
-
-    def _on_push(self, reply: bytes) -> None:
-        parts = elements(reply)
-        kind = decode(parts[0]) if parts else None
-        if kind == b"pong" or reply == b"+PONG\r\n":
-            self._pongs.pop(0).set_result(None)
-        elif kind is not None and kind.endswith(b"message"):
-            self._subscriber.deliver(self, reply)
-        elif self is self._subscriber.main:
-            self._subscriber.confirm(reply, kind, decode(parts[1]) if parts else None)
-
-    def _on_closed(self) -> None:
-        while self._pongs:
-            self._pongs.pop().set_result(None)
-        self._subscriber.lost(self)
-
-
-class Subscriber:
-    def __init__(self, client: RedisClient) -> None:
-        self.names: dict[bytes, set[bytes]] = {}
-        """What it listens to, by the command that subscribed."""
-        self._client = client
-        self._fleet = client.server.fleet
-        self._feeds: dict[Backend, Feed] = {}
-        self._early: list[bytes] | None = None
-        self._confirming = False
-        client.server.subscribers.active.add(self)
-
-    @property
-    def main(self) -> Feed | None:
-        return self._feeds.get(self._fleet.router.home)
-
-    async def run(self, frame: Frame, subscribing: bool) -> None:
-        await self._join_all()
-        # The main feed goes last, so its confirmation means that every instance is listened to.
-        # What the others hear until then must not reach the client before that confirmation.
-        self._early = [] if subscribing else None
-        await asyncio.gather(*(f.send([frame]) for f in self._feeds.values() if f is not self.main))
-        if self.main is not None:
-            self._confirming = True
-            await self.main.send([frame])
-            self._confirming = False
-        early, self._early = self._early or [], None
-        for message in early:
-            self._write(message)
-
-    async def reconnect(self) -> None:
-        self._close_feeds()
-        await self._join_all()
-
-    async def _join_all(self) -> None:
-        backends = [b for b in self._fleet.backends if b.up or b is self._fleet.router.home]
-        await asyncio.gather(*(self.join(b) for b in backends if b not in self._feeds))
-
-    def join(self, backend: Backend) -> asyncio.Future[None]:
-        feed = self._feeds.get(backend) or Feed(self, backend, self._client.protocol)
-        self._feeds[backend] = feed
-        return feed.send([encode([how, *names]) for how, names in self.names.items() if names])
-
-    def confirm(self, reply: bytes, kind: bytes | None, name: bytes | None) -> None:
-        if kind is not None and name is not None:
-            names = self.names.setdefault(kind.replace(b"un", b""), set())
-            if b"un" in kind:
-                names.discard(name)
-            else:
-                names.add(name)
-        if self._confirming:
-            self._write(reply)
-
-    def deliver(self, feed: Feed, message: bytes) -> None:
-        if self._early is not None and feed is not self.main:
-            self._early.append(message)
-        else:
-            self._write(message)
-
-    def _write(self, data: bytes) -> None:
-        transport = self._client.transport
-        if transport is None or transport.is_closing():
-            return
-        if transport.get_write_buffer_size() > MAX_BACKLOG_BYTES:
-            log.warning("Closing a subscriber that is over %d bytes behind", MAX_BACKLOG_BYTES)
-            self._client.abort()
-        else:
-            self._client.write(data)
-
-    def lost(self, feed: Feed) -> None:
-        if self._feeds.get(feed.backend) is not feed:
-            return
-        del self._feeds[feed.backend]
-        if feed.backend is self._fleet.router.home:
-            # As with Redis, a closed connection is how a client learns that it may miss messages.
-            self._client.close()
-        else:
-            asyncio.get_running_loop().call_later(REJOIN_S, self._rejoin, feed.backend)
-
-    def _rejoin(self, backend: Backend) -> None:
-        if self.main is None or backend in self._feeds or backend not in self._fleet.backends:
-            return
-        if backend.up:
-            self.join(backend)
-        else:
-            asyncio.get_running_loop().call_later(REJOIN_S, self._rejoin, backend)
-
-    def _close_feeds(self) -> None:
-        feeds, self._feeds = self._feeds, {}
-        for feed in feeds.values():
-            feed.link.close()
-
-    def close(self) -> None:
-        self._client.server.subscribers.active.discard(self)
-        self._close_feeds()
-
-
-class Subscribers(FleetObserver):
-    def __init__(self) -> None:
-        self.active: set[Subscriber] = set()
-
-    async def attached(self, backend: Backend) -> None:
-        await asyncio.gather(*(subscriber.join(backend) for subscriber in self.active))
+from ebb_proxy.redis.handlers.interface import Client
+from ebb_proxy.redis.state.subscribers import Subscriber
+from ebb_proxy.resp.frame import Frame
 
 
 async def subscription(
-    client: RedisClient, frame: Frame, command: Command, kind: type[Subscriber] = Subscriber
+    client: Client, frame: Frame, command: Command, kind: type[Subscriber] = Subscriber
 ) -> bytes:
     session, fleet = client.session, client.server.fleet
     async with fleet.slot_map_lock.steady():
         if (outage := fleet.router.home.links.outage) is not None:
             return outage
-        subscriber = session.subscriber = session.subscriber or kind(client)
+        subscriber = session.subscriber = session.subscriber or kind(
+            client, fleet, client.server.subscribers
+        )
         await subscriber.run(frame, subscribing=b"un" not in command.name)
     if not any(subscriber.names.values()):
         subscriber.close()
         session.subscriber = None
-    client.server.refresh(client)
+    client.refresh()
     # The confirmations have gone out with the messages, in the order that they came.
     return b""

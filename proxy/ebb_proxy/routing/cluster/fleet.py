@@ -4,7 +4,7 @@ import asyncio
 import logging
 import time
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import AsyncExitStack
 from dataclasses import replace
 from functools import partial
@@ -12,11 +12,12 @@ from functools import partial
 from ebb_policy.slots import key_slot
 from ebb_proxy.accesses.recorder import Recorder
 from ebb_proxy.backends.backend import Backend
-from ebb_proxy.backends.links import LinkOptions, Links
+from ebb_proxy.backends.links import LinkOptions
 from ebb_proxy.routing.cluster.redirects import Detours, Route
 from ebb_proxy.routing.cluster.slot_map import ClusterMap, losers, next_map
 from ebb_proxy.routing.fleet import Fleet
 from ebb_scaler.backend.endpoint import Endpoint, Instance
+from ebb_scaler.backend.keys import SHARED_KEYS, Key
 from ebb_scaler.backend.replies import BackendError
 from ebb_scaler.backend.topology import Node, Topology, parse_address, parse_nodes
 
@@ -29,13 +30,11 @@ _NO_SHARD = -1
 
 
 class ClusterFleet(Fleet):
-    is_cluster = True
-
     def __init__(self, recorder: Recorder, link_options: LinkOptions) -> None:
         super().__init__(recorder, link_options, sharded=True)
-        self.router.by_slot = self.hides_shared_keys = True
+        self.router.by_slot = True
+        self.shared_keys = list(SHARED_KEYS.values())
         self.topology = Topology()
-        self.on_topology: Callable[[], None] = lambda: None
         self.detours = Detours(self)
         # As of the last `refresh`: some slot's keys were on two nodes.
         self.slots_in_motion = False
@@ -81,6 +80,16 @@ class ClusterFleet(Fleet):
             if (reply := await route.outcome(await route.backend.ask(command))) is not None:
                 return reply
 
+    async def may_have_moved(self, since_generation: int) -> bool:
+        await self.refresh()
+        return self.slots_in_motion or self.generation != since_generation
+
+    async def delete(self, shard: int, keys: Sequence[Key]) -> None:
+        """A node takes one slot at a time. A key that has left it is not ours to delete."""
+        for reply in await self.shards[shard].call_many([(b"DEL", name) for _, name in keys]):
+            if isinstance(reply, BackendError) and not str(reply).startswith(("MOVED", "ASK")):
+                raise reply
+
     @property
     def primary_ids(self) -> list[str]:
         return [self._map.nodes[number].id for number in self.scan_order]
@@ -120,14 +129,12 @@ class ClusterFleet(Fleet):
             if backend.instance.name == node.name:
                 return backend
         if node.name not in self._others:
-            self._others[node.name] = self._connect(_NO_SHARD, node.endpoint)
+            self._others[node.name] = self._connect_node(_NO_SHARD, node.endpoint)
         return self._others[node.name]
 
-    def _connect(self, shard: int, endpoint: Endpoint) -> Backend:
-        instance = Instance(shard, str(endpoint), endpoint)
-        links = Links(self.turn, self.recorder, instance, self.link_options)
-        backend = Backend(links, lambda shard: self.on_pressure(shard), self.fills)
-        links.on_refusal = partial(self.detours.take, backend)
+    def _connect_node(self, shard: int, endpoint: Endpoint) -> Backend:
+        backend = self._connect(Instance(shard, str(endpoint), endpoint))
+        backend.links.on_refusal = partial(self.detours.take, backend)
         return backend
 
     # Asking
@@ -188,7 +195,7 @@ class ClusterFleet(Fleet):
         unformed: tuple[Backend, Topology] | None = None
         candidates: list[Backend | Endpoint] = [*shards, *self.seeds, *replicas]
         for each in candidates:
-            backend = each if isinstance(each, Backend) else self._connect(_NO_SHARD, each)
+            backend = each if isinstance(each, Backend) else self._connect_node(_NO_SHARD, each)
             try:
                 view = await self._view_of(backend)
             finally:
@@ -241,7 +248,7 @@ class ClusterFleet(Fleet):
             for backend in paused:
                 self._reroute_waiting(backend)
         self._tidy()
-        self.on_topology()
+        self.listener.topology_changed()
 
     def _swap(self, old: ClusterMap) -> None:
         nodes = self._map.nodes
@@ -250,7 +257,7 @@ class ClusterFleet(Fleet):
             self.detach(number)
         for number, node in nodes.items():
             if number not in old.nodes:
-                self.shards[number] = self._connect(number, node.endpoint)
+                self.shards[number] = self._connect_node(number, node.endpoint)
             elif node.name != old.nodes[number].name:
                 log.info("%s takes over from %s", node.name, old.nodes[number].name)
                 self.shards[number].cut_off(f"{node.name} has taken over")

@@ -10,16 +10,15 @@ import asyncio
 import logging
 import re
 import time
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 from ebb_proxy.backends.backend import Backend
 from ebb_proxy.backends.link import unavailable
 from ebb_proxy.resp import wire
 from ebb_proxy.resp.frame import encode
+from ebb_proxy.routing.router import Router
 from ebb_proxy.transport.request import FutureSink, Request, make_request
-
-if TYPE_CHECKING:
-    from ebb_proxy.routing.cluster.fleet import ClusterFleet
+from ebb_scaler.backoff import backoff_s
 
 log = logging.getLogger(__name__)
 
@@ -35,6 +34,16 @@ _REDIRECT = re.compile(rb"-(MOVED|ASK) (\d{1,5}) ([!-~]*:\d{1,5})\r\n")
 _TRY_AGAIN = b"-TRYAGAIN Multiple keys request during rehashing"
 
 
+class Nodes(Protocol):
+    """What following a redirect needs of the cluster's fleet."""
+
+    router: Router
+
+    def doubt(self, backend: Backend, isolated: bool = False) -> None: ...
+
+    async def backend_at(self, address: str, named_by: Backend) -> Backend | None: ...
+
+
 def is_redirect(reply: bytes) -> bool:
     return reply.startswith(_TRY_AGAIN) or _REDIRECT.fullmatch(reply) is not None
 
@@ -42,13 +51,13 @@ def is_redirect(reply: bytes) -> bool:
 class Route:
     """Where one request is to be sent next. A slot of None means that we see no key in it."""
 
-    def __init__(self, fleet: "ClusterFleet", slot: int | None) -> None:
+    def __init__(self, fleet: Nodes, slot: int | None) -> None:
         self.backend = fleet.router.backend_by_slot[slot or 0]
         self.asking = False
         self._fleet = fleet
         self._slot = slot
         self._redirects = 0
-        self._rest_s = FIRST_REST_S
+        self._rests_s = backoff_s(FIRST_REST_S, LONGEST_REST_S)
         self._deadline_s = time.monotonic() + LONGEST_SLOT_MOVE_S
 
     async def outcome(self, reply: bytes) -> bytes | None:
@@ -56,7 +65,7 @@ class Route:
         if reply.startswith(_TRY_AGAIN):
             if time.monotonic() > self._deadline_s:
                 return wire.error("TRYAGAIN The keys are in a slot that has not finished moving")
-            await self._rest()
+            await asyncio.sleep(next(self._rests_s))
             self.backend = self._fleet.router.backend_by_slot[self._slot or 0]
             self.asking, self._redirects = False, 0
             return None
@@ -68,16 +77,12 @@ class Route:
         if self._redirects > MAX_REDIRECTS:
             return unavailable(name, f"the cluster's nodes disagree on slot {int(found[2])}")
         if self._redirects > REDIRECTS_WITHOUT_REST:
-            await self._rest()
+            await asyncio.sleep(next(self._rests_s))
         backend = await self._fleet.backend_at(found[3].decode(), self.backend)
         if backend is None:
             return unavailable(name, "it redirected to a node that is not in the cluster")
         self.backend, self.asking = backend, found[1] == b"ASK"
         return None
-
-    async def _rest(self) -> None:
-        await asyncio.sleep(self._rest_s)
-        self._rest_s = min(2 * self._rest_s, LONGEST_REST_S)
 
 
 class _Hop(FutureSink):
@@ -87,7 +92,7 @@ class _Hop(FutureSink):
 class Detours:
     """Requests of the compiled path that a node refused. The clients' windows bound them."""
 
-    def __init__(self, fleet: "ClusterFleet") -> None:
+    def __init__(self, fleet: Nodes) -> None:
         self._fleet = fleet
         self._tasks: set[asyncio.Task[None]] = set()
         self._last_by_key: dict[bytes, tuple[int | None, asyncio.Task[None]]] = {}

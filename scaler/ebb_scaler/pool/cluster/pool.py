@@ -7,64 +7,42 @@ it, or else not at all.
 import asyncio
 import contextlib
 import logging
-import ssl
-from collections.abc import Awaitable, Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 
 from ebb_policy.errors import UserError
 from ebb_scaler.backend.endpoint import Instance
 from ebb_scaler.backend.interface import Shard
 from ebb_scaler.backend.replies import BackendError
 from ebb_scaler.backend.topology import Node
-from ebb_scaler.clock import Clock
-from ebb_scaler.eviction.resize_room import SERVICE_FREE_RATIO, RoomMaker
-from ebb_scaler.pool.base import BasePool
+from ebb_scaler.eviction.resize_room import SERVICE_FREE_RATIO
+from ebb_scaler.pool.base import BasePool, PoolParts
 from ebb_scaler.pool.cluster.admin import Admin, await_gossip
 from ebb_scaler.pool.cluster.interface import ClusterPath
 from ebb_scaler.pool.cluster.migration import Host
 from ebb_scaler.pool.cluster.resharding import OwnResharder, Resharder
-from ebb_scaler.pool.instances import Instances
-from ebb_scaler.settings import PoolSettings
-from ebb_scaler.state.folder import DamagedState, StateFolder
+from ebb_scaler.state.folder import DamagedState
 
 log = logging.getLogger(__name__)
 
 WATCH_S = 1.0
 
 
-@dataclass(frozen=True)
-class Wiring:
-    """The scaler's side. Callables, since each can change while the pool runs."""
-
-    settings: Callable[[], PoolSettings]
-    may_act: Callable[[], bool]
-    tls: Callable[[], ssl.SSLContext | None]
-    requests: Callable[[], int]
-    settle_bill: Callable[[], None]
-    on_reassigned: Callable[[], Awaitable[None]]
-    room: RoomMaker
-    clock: Clock
-    observing: bool
-
-
 class ClusterPool(BasePool):
     """`instances` has the primaries that hold slots."""
 
-    def __init__(
-        self, provisioned: Instances, path: ClusterPath, state: StateFolder, wiring: Wiring
-    ) -> None:
-        super().__init__(provisioned)
+    def __init__(self, path: ClusterPath, parts: PoolParts) -> None:
+        super().__init__(parts)
+        context, provisioned = parts.context, self.provisioned
         self._path = path
-        self._state = state
-        self._wiring = wiring
-        self._admin = Admin(wiring.tls, self._check_may_act)
+        self._state = context.state
+        self._admin = Admin(lambda: path.tls, self._check_may_act)
         self._resharder: Resharder | None = None
-        host = Host(self._make_room, wiring.requests)
+        host = Host(self._make_room, lambda: context.requests)
         if provisioned.provisioner.reshards:
             self.resizable = True
         elif provisioned.provisioner.owns_instances:
             self._resharder = OwnResharder(self._admin, host, provisioned, self._check_may_act)
-        elif wiring.settings().reshard:
+        elif context.setup.pool.reshard:
             self._resharder = Resharder(self._admin, host)
             self.resizable = True
         self._members = 0
@@ -81,8 +59,8 @@ class ClusterPool(BasePool):
         return self._members
 
     @property
-    def copies(self) -> float:
-        return self._members / max(1, len(self.instances))
+    def first_size(self) -> int:
+        return len(self.target)
 
     @property
     def fixed_at(self) -> str:
@@ -101,13 +79,12 @@ class ClusterPool(BasePool):
                 self.provisioned.add(instance)
         else:
             self.use(found)
-        self._path.on_topology = self._on_topology
         self._count()
         await self._follow()
         self._watching = asyncio.create_task(self._watch())
         count = len(self.instances)
         self.target = list(range(count))
-        if self.resizable and not self._wiring.observing:
+        if self.resizable and not self._context.observing:
             count = min(max(self._unfinished_count() or count, min_instances), max_instances)
             self.target = list(range(count))
             # Only the nodes themselves know of a slot that is half moved.
@@ -131,7 +108,6 @@ class ClusterPool(BasePool):
             self._work()
 
     async def close(self) -> None:
-        self._path.on_topology = lambda: None
         if self._watching is not None:
             self._watching.cancel()
         await super().close()
@@ -141,30 +117,31 @@ class ClusterPool(BasePool):
         return count == len(self.instances) == len(self.started_at_s)
 
     def _check_may_act(self) -> None:
-        if not self._wiring.may_act():
+        if not self._context.may_act:
             raise UserError("this scaler no longer holds the lease")
 
-    def _on_topology(self) -> None:
-        self._count()
+    def topology_changed(self) -> None:
+        if self._watching is not None:
+            self._count()
         self._changed.set()
 
     def _count(self) -> None:
-        self._wiring.settle_bill()
         topology, shards = self._path.topology, self._path.shards
         serving = sorted(set(self._path.owners) & shards.keys())
         self.instances = {number: shards[number].instance for number in serving}
         names = {instance.name for instance in self.instances.values()}
         holders = [node for node in topology.primaries if node.name in names]
         self._members = len(serving) + sum(len(topology.replicas_of(node)) for node in holders)
-        now_s = self._wiring.clock.now_s()
+        now_s = self._context.clock.now_s()
         self._serving_since_s = {n: self._serving_since_s.get(n, now_s) for n in serving}
+        self._billing.pay_for(self.billed, self._members / max(1, len(serving)))
         if not self.resizable:
             self.target = serving
 
     async def _follow(self) -> None:
         if self._followed != list(self._path.owners):
             self._followed = list(self._path.owners)
-            await self._wiring.on_reassigned()
+            await self._room.follow_slots()
 
     async def _watch(self) -> None:
         while True:
@@ -202,22 +179,22 @@ class ClusterPool(BasePool):
             return len(self.target) == count
 
         if isinstance(resharder, OwnResharder):
-            resharder.replace_after_s = self._wiring.settings().replace_after
-            if self._wiring.observing:
+            resharder.replace_after_s = self._context.setup.pool.replace_after
+            if self._context.observing:
                 await resharder.mend(count)
                 return
         ids = await resharder.prepare(count)
         if not await still_wanted():
             return
         if count < len(self.instances):
-            room = self._wiring.room
+            room = self._room
             await room.trim(self._serving, await room.budget_bytes(self._serving, count, 1))
         await resharder.spread(ids, still_wanted)
         if len(self.target) == count:
             await resharder.retire(count)
 
     async def _ask_service(self, count: int) -> None:
-        room, trimming = self._wiring.room, None
+        room, trimming = self._room, None
         if count < len(self.instances):
             budget_bytes = await room.budget_bytes(self._serving, count, SERVICE_FREE_RATIO)
             if not await room.trim(self._serving, budget_bytes):
@@ -241,7 +218,7 @@ class ClusterPool(BasePool):
         while True:
             await asyncio.sleep(WATCH_S)
             with contextlib.suppress(BackendError):
-                await self._wiring.room.trim(self._serving, budget_bytes)
+                await self._room.trim(self._serving, budget_bytes)
 
     @property
     def _serving(self) -> list[Shard]:
@@ -251,7 +228,7 @@ class ClusterPool(BasePool):
         seen = self._path.topology.node(node.id)
         for shard in list(self._path.shards.values()):
             if seen is not None and shard.instance.name == seen.name:
-                await self._wiring.room.make_room(shard, arriving_bytes)
+                await self._room.make_room(shard, arriving_bytes)
 
     async def _refresh(self) -> None:
         # The nodes are asked directly before any change, so an old view does no harm.

@@ -7,38 +7,30 @@ or a crash, at any point, the same steps simply run again.
 import asyncio
 import itertools
 import logging
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 from ebb_policy.errors import UserError
 from ebb_scaler.backend.endpoint import Instance
-from ebb_scaler.backend.interface import DataPath
 from ebb_scaler.backend.replies import BackendError
-from ebb_scaler.pool.base import BasePool
-from ebb_scaler.pool.instances import Instances
+from ebb_scaler.pool.base import BasePool, PoolParts
+from ebb_scaler.pool.owner_check import refuse_if_claimed
 from ebb_scaler.pool.slot_plan import assign_slots
-from ebb_scaler.pool.standalone.owner_check import refuse_if_claimed
+from ebb_scaler.pool.standalone.interface import StandalonePath
 from ebb_scaler.pool.standalone.stale_keys import clear_gained_slots
-from ebb_scaler.state.folder import DamagedState, StateError, StateFolder
+from ebb_scaler.state.folder import DamagedState, StateError
 from ebb_scaler.state.slot_map import SlotMap
 
 log = logging.getLogger(__name__)
 
 
 class StandalonePool(BasePool):
-    def __init__(
-        self,
-        provisioned: Instances,
-        path: DataPath,
-        state: StateFolder,
-        on_reassigned: Callable[[], Awaitable[None]],
-    ) -> None:
-        super().__init__(provisioned)
-        self.instances = provisioned.by_shard
+    def __init__(self, path: StandalonePath, parts: PoolParts) -> None:
+        super().__init__(parts)
+        self.instances = self.provisioned.by_shard
         self._path = path
-        self._state = state
-        self._on_reassigned = on_reassigned
-        self._owned = provisioned.provisioner.owns_instances
+        self._state = parts.context.state
+        self._owned = parts.provisioner.owns_instances
         self._slot_map = SlotMap()
         self._dead: set[int] = set()
 
@@ -48,12 +40,12 @@ class StandalonePool(BasePool):
         if self._owned:
             for instance in found:
                 self.provisioned.add(instance)
-            await self.provisioned.start(list(self.instances))
+            await self._start(list(self.instances))
             await refuse_if_claimed(self._path.shards.values())
             for instance in found:
                 # Without a place in the saved map, whatever it holds may be stale.
                 if slot_map.names.get(instance.shard) != instance.name:
-                    await self.provisioned.stop(instance.shard)
+                    await self._stop(instance.shard)
             count = min(max(len(set(slot_map.owners)), min_instances), max_instances)
             self.target = list(range(count))
         else:
@@ -63,7 +55,7 @@ class StandalonePool(BasePool):
                 log.warning("Giving up the keys of %d servers that are no longer listed", len(lost))
                 slot_map = slot_map.without(lost)
         survivors = list(self.instances.values())
-        await self.provisioned.start(list(slot_map.names) or self.target)
+        await self._start(list(slot_map.names) or self.target)
         if not slot_map.owners:
             slot_map = slot_map.moved_to(assign_slots(self.target), self.instances.values())
         if not self._owned:
@@ -141,7 +133,9 @@ class StandalonePool(BasePool):
         await self._save(slot_map)
         await self._path.reassign(slot_map.owners, slot_map.sources)
         self._slot_map = slot_map
-        await self._on_reassigned()
+        await self._room.follow_slots()
+        if self.resizes and not self._context.observing:
+            await self._room.fit_all()
 
     async def _attempt(self, target: list[int]) -> None:
         await self._stop_unused(target)
@@ -151,7 +145,7 @@ class StandalonePool(BasePool):
             self._dead.discard(shard)
         # A key can be on its way from one instance only, so an earlier move ends first.
         await self._finish_moves()
-        await self.provisioned.start(target)
+        await self._start(target)
         if sorted(self._slot_map.names) != target:
             owners = await asyncio.to_thread(assign_slots, target, self._slot_map.owners)
             slot_map = self._slot_map.moved_to(owners, self.instances.values())
@@ -169,13 +163,13 @@ class StandalonePool(BasePool):
     async def _repair(self, shard: int) -> None:
         if shard not in self._slot_map.names:
             if shard in self.instances:
-                await self.provisioned.stop(shard)
+                await self._stop(shard)
         elif self._owned:
-            await self.provisioned.replace(shard)
+            await self._replace(shard)
         elif shard not in self.target:
             log.warning("Giving up the keys on %s, which is down", self._slot_map.names[shard])
             slot_map = self._slot_map.without({shard})
-            await self.provisioned.start(self.target)
+            await self._start(self.target)
             if not slot_map.owners:
                 slot_map = slot_map.moved_to(assign_slots(self.target), self.instances.values())
             gained = {
@@ -199,4 +193,31 @@ class StandalonePool(BasePool):
         await self.provisioned.discard_failed()
         unused = self.instances.keys() - {*target, *self.target, *self._slot_map.names}
         for shard in sorted(unused, reverse=True):
-            await self.provisioned.stop(shard)
+            await self._stop(shard)
+
+    async def _start(self, shards: Sequence[int]) -> None:
+        """Have each of these running and connected."""
+        await self.provisioned.launch(shards)
+        for shard in shards:
+            connected = self._path.shards.get(shard)
+            if (
+                connected is None
+                or connected.instance != self.instances[shard]
+                or connected.is_cut_off
+            ):
+                await self._path.attach(self.instances[shard])
+
+    async def _stop(self, shard: int) -> None:
+        if shard in self._path.shards:
+            self._path.detach(shard)
+        await self.provisioned.end(shard)
+
+    async def _replace(self, shard: int) -> None:
+        """The old one ends first, so that it can never answer again."""
+        if shard in self.instances:
+            log.warning("Replacing %s. Its keys are lost", self.instances[shard].name)
+            self._path.shards[shard].cut_off("it is being replaced")
+            await self.provisioned.end(shard)
+            self._inventory.forget(self._path.shards[shard])
+        await self._start([shard])
+        self.provisioned.replacements += 1

@@ -4,9 +4,9 @@ import time
 from collections.abc import Callable
 
 from ebb_proxy.commands.command import Command
-from ebb_proxy.redis.client import RedisClient
 from ebb_proxy.redis.handlers.admin.handshake import BAD_NAME, NO_NUMBER, is_printable
-from ebb_proxy.redis.handlers.plan import Outcome, refusal, unknown_subcommand
+from ebb_proxy.redis.handlers.interface import Client, Outcome
+from ebb_proxy.redis.handlers.plan import refusal, unknown_subcommand
 from ebb_proxy.resp import wire
 from ebb_proxy.resp.frame import Frame
 from ebb_proxy.transport.stats import monotonic_s
@@ -15,7 +15,7 @@ _REFUSED = {b"pause", b"unpause", b"caching", b"trackinginfo", b"import-source"}
 _NO_SUCH_CLIENT = wire.error("ERR No such client")
 
 
-def client_command(client: RedisClient, frame: Frame, command: Command) -> Outcome:
+def client_command(client: Client, frame: Frame, command: Command) -> Outcome:
     name = frame.argument(1).lower()
     if name not in SUBCOMMANDS:
         return refusal(frame, 2) if name in _REFUSED else unknown_subcommand(frame)
@@ -25,18 +25,18 @@ def client_command(client: RedisClient, frame: Frame, command: Command) -> Outco
     return run(client, frame)
 
 
-def _set_name(client: RedisClient, frame: Frame) -> bytes:
+def _set_name(client: Client, frame: Frame) -> bytes:
     if not is_printable(frame.argument(2)):
         return BAD_NAME
     client.session.name = frame.argument(2)
     return wire.OK
 
 
-def _get_name(client: RedisClient, frame: Frame) -> bytes:
+def _get_name(client: Client, frame: Frame) -> bytes:
     return wire.bulk(client.session.name) if client.session.name else wire.nil(client.protocol)
 
 
-def _set_info(client: RedisClient, frame: Frame) -> bytes:
+def _set_info(client: Client, frame: Frame) -> bytes:
     _, _, attribute, value = frame.arguments()
     if attribute.lower() not in (b"lib-name", b"lib-ver"):
         return wire.error(f"ERR Unrecognized option {wire.quoted(attribute)}")
@@ -48,14 +48,14 @@ def _set_info(client: RedisClient, frame: Frame) -> bytes:
     return wire.OK
 
 
-def _address(client: RedisClient, which: str) -> str:
+def _address(client: Client, which: str) -> str:
     address = client.transport.get_extra_info(which) if client.transport else None
     if not isinstance(address, tuple):
         return "unix:0"
     return f"[{address[0]}]:{address[1]}" if ":" in address[0] else f"{address[0]}:{address[1]}"
 
 
-def _facts(client: RedisClient) -> dict[str, object]:
+def _facts(client: Client) -> dict[str, object]:
     session = client.session
     subscribed = session.subscriber.names if session.subscriber else {}
     states = {"P": session.subscriber, "x": session.transaction}
@@ -83,22 +83,18 @@ def _facts(client: RedisClient) -> dict[str, object]:
     }
 
 
-def _describe(client: RedisClient, listed: list[RedisClient]) -> bytes:
+def _describe(client: Client, listed: list[Client]) -> bytes:
     lines = (" ".join(f"{name}={value}" for name, value in _facts(c).items()) for c in listed)
     return wire.text("".join(f"{line}\n" for line in lines).encode(), client.protocol)
 
 
-def _visible(client: RedisClient) -> list[RedisClient]:
+def _visible(client: Client) -> list[Client]:
     """An admin sees and controls every client; anyone else, those of the same user."""
     admin = client.server.users.is_admin(client.session.user)
-    return [
-        other
-        for other in client.server.clients
-        if isinstance(other, RedisClient) and (admin or other.session.user == client.session.user)
-    ]
+    return [other for other in client.peers() if admin or other.session.user == client.session.user]
 
 
-def _matching(client: RedisClient, filters: list[bytes]) -> list[RedisClient] | None:
+def _matching(client: Client, filters: list[bytes]) -> list[Client] | None:
     """None if the filters cannot be read."""
     found = _visible(client)
     if len(filters) % 2:
@@ -114,7 +110,7 @@ def _matching(client: RedisClient, filters: list[bytes]) -> list[RedisClient] | 
     return found
 
 
-def _list(client: RedisClient, frame: Frame) -> bytes:
+def _list(client: Client, frame: Frame) -> bytes:
     filters = frame.arguments()[2:]
     if len(filters) > 1 and filters[0].lower() == b"id":
         return _describe(client, [c for c in _visible(client) if b"%d" % c.session.id in filters])
@@ -122,7 +118,7 @@ def _list(client: RedisClient, frame: Frame) -> bytes:
     return wire.SYNTAX_ERROR if found is None else _describe(client, found)
 
 
-def _kill(client: RedisClient, frame: Frame) -> bytes:
+def _kill(client: Client, frame: Frame) -> bytes:
     filters = frame.arguments()[2:]
     old_form = len(filters) == 1
     ids = [at for at in range(3, frame.count, 2) if frame.is_word(at - 1, b"id")]
@@ -144,7 +140,7 @@ def _kill(client: RedisClient, frame: Frame) -> bytes:
     return wire.integer(len(found))
 
 
-async def _unblock(client: RedisClient, frame: Frame) -> bytes:
+async def _unblock(client: Client, frame: Frame) -> bytes:
     how = frame.argument(3).lower() if frame.count == 4 else b"timeout"
     if how not in (b"timeout", b"error"):
         return wire.error("ERR CLIENT UNBLOCK reason should be TIMEOUT or ERROR")
@@ -158,7 +154,7 @@ async def _unblock(client: RedisClient, frame: Frame) -> bytes:
     return wire.integer(1)
 
 
-async def _reply(client: RedisClient, frame: Frame) -> bytes:
+async def _reply(client: Client, frame: Frame) -> bytes:
     # SKIP drops its own reply and the next.
     skips = {b"on": 0, b"off": -1, b"skip": -1 if client.replies_to_skip < 0 else 2}
     if frame.argument(2).lower() not in skips:
@@ -167,19 +163,19 @@ async def _reply(client: RedisClient, frame: Frame) -> bytes:
     return wire.OK
 
 
-def _hint(client: RedisClient, frame: Frame) -> bytes:
+def _hint(client: Client, frame: Frame) -> bytes:
     return wire.OK if frame.argument(2).lower() in (b"on", b"off") else wire.SYNTAX_ERROR
 
 
-def _tracking(client: RedisClient, frame: Frame) -> bytes:
+def _tracking(client: Client, frame: Frame) -> bytes:
     return wire.OK if frame.is_word(2, b"off") else refusal(frame, 2)
 
 
-def _help(client: RedisClient, frame: Frame) -> bytes:
+def _help(client: Client, frame: Frame) -> bytes:
     return wire.array([b"+CLIENT %b\r\n" % name.upper() for name in SUBCOMMANDS])
 
 
-SUBCOMMANDS: dict[bytes, tuple[int, Callable[[RedisClient, Frame], Outcome]]] = {
+SUBCOMMANDS: dict[bytes, tuple[int, Callable[[Client, Frame], Outcome]]] = {
     b"id": (2, lambda client, _: wire.integer(client.session.id)),
     b"setname": (3, _set_name),
     b"getname": (2, _get_name),

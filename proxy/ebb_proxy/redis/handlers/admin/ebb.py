@@ -5,7 +5,7 @@ import math
 
 from ebb_policy.errors import UserError
 from ebb_proxy.commands.command import Command
-from ebb_proxy.redis.client import RedisClient
+from ebb_proxy.redis.handlers.interface import Client
 from ebb_proxy.redis.handlers.plan import unknown_subcommand
 from ebb_proxy.resp import wire
 from ebb_proxy.resp.frame import Frame
@@ -20,7 +20,7 @@ _HELP = (
 _LATEST_UNIX_S = 1e11
 
 
-async def ebb(client: RedisClient, frame: Frame, command: Command) -> bytes:
+async def ebb(client: Client, frame: Frame, command: Command) -> bytes:
     controls = client.server.controls
     name = frame.argument(1).lower()
     if name not in _ARITY:
@@ -38,7 +38,7 @@ async def ebb(client: RedisClient, frame: Frame, command: Command) -> bytes:
         if name == b"status":
             return wire.bulk(json.dumps(await controls.status()).encode())
         if name == b"scale":
-            await controls.pin(_count(frame))
+            await controls.fix_size(_count(frame))
         else:
             await controls.move_clock(_unix_s(frame))
     except UserError as error:

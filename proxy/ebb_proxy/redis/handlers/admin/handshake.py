@@ -1,8 +1,7 @@
 """Commands that set up a connection or test it."""
 
 from ebb_proxy.commands.command import Command
-from ebb_proxy.redis.client import RedisClient
-from ebb_proxy.redis.handlers.plan import Outcome
+from ebb_proxy.redis.handlers.interface import Client, Outcome
 from ebb_proxy.resp import wire
 from ebb_proxy.resp.frame import Frame
 from ebb_proxy.server.users import DEFAULT_USER
@@ -16,7 +15,7 @@ def is_printable(name: bytes) -> bool:
     return all(ord("!") <= byte <= ord("~") for byte in name)
 
 
-def ping(client: RedisClient, frame: Frame, command: Command) -> bytes:
+def ping(client: Client, frame: Frame, command: Command) -> bytes:
     if frame.count > 2:
         return wire.wrong_arity("ping")
     message = frame.argument(1) if frame.count == 2 else None
@@ -25,16 +24,16 @@ def ping(client: RedisClient, frame: Frame, command: Command) -> bytes:
     return b"+PONG\r\n" if message is None else wire.bulk(message)
 
 
-def echo(client: RedisClient, frame: Frame, command: Command) -> bytes:
+def echo(client: Client, frame: Frame, command: Command) -> bytes:
     return wire.bulk(frame.argument(1))
 
 
-def quit_(client: RedisClient, frame: Frame, command: Command) -> Outcome:
+def quit_(client: Client, frame: Frame, command: Command) -> Outcome:
     client.close()
     return wire.OK
 
 
-def auth(client: RedisClient, frame: Frame, command: Command) -> bytes:
+def auth(client: Client, frame: Frame, command: Command) -> bytes:
     if frame.count > 3:
         return wire.SYNTAX_ERROR
     if frame.count == 2 and client.server.users.open_to_all:
@@ -46,11 +45,11 @@ def auth(client: RedisClient, frame: Frame, command: Command) -> bytes:
     return wire.OK if _log_in(client, name, password) else _WRONG_PASSWORD
 
 
-def _log_in(client: RedisClient, name: bytes, password: bytes) -> bool:
+def _log_in(client: Client, name: bytes, password: bytes) -> bool:
     user = client.server.users.check(name, password)
     if user is not None:
         client.session.user = user
-        client.server.refresh(client)
+        client.refresh()
     return user is not None
 
 
@@ -58,7 +57,7 @@ def _log_in(client: RedisClient, name: bytes, password: bytes) -> bool:
 # earlier requests are answered, so a later one cannot overtake them.
 
 
-async def hello(client: RedisClient, frame: Frame, command: Command) -> bytes:
+async def hello(client: Client, frame: Frame, command: Command) -> bytes:
     protocol = frame.integer(1, NO_NUMBER) if frame.count > 1 else client.protocol
     if protocol == NO_NUMBER:
         return wire.error("ERR Protocol version is not an integer or out of range")
@@ -98,7 +97,7 @@ async def hello(client: RedisClient, frame: Frame, command: Command) -> bytes:
     return wire.mapping(facts, protocol)
 
 
-def chosen_database(client: RedisClient, frame: Frame) -> int | bytes:
+def chosen_database(client: Client, frame: Frame) -> int | bytes:
     """The argument of SELECT, or an error reply."""
     db = frame.integer(1, NO_NUMBER)
     if db == NO_NUMBER:
@@ -107,15 +106,15 @@ def chosen_database(client: RedisClient, frame: Frame) -> int | bytes:
         return wire.error(
             "ERR value is out of range, value must between -2147483648 and 2147483647"
         )
-    if db > 0 and client.server.fleet.is_cluster:
-        return wire.error("ERR DB index is out of range: a Redis Cluster has only database 0")
+    if db > 0 and client.server.why_one_database:
+        return wire.error(f"ERR DB index is out of range: {client.server.why_one_database}")
     # An access has 16 bits for its database.
     if not 0 <= db < min(client.server.databases, 2**16):
         return wire.error("ERR DB index is out of range")
     return db
 
 
-async def select(client: RedisClient, frame: Frame, command: Command) -> bytes:
+async def select(client: Client, frame: Frame, command: Command) -> bytes:
     db = chosen_database(client, frame)
     if isinstance(db, bytes):
         return db
@@ -123,10 +122,10 @@ async def select(client: RedisClient, frame: Frame, command: Command) -> bytes:
     return wire.OK
 
 
-async def reset(client: RedisClient, frame: Frame, command: Command) -> bytes:
+async def reset(client: Client, frame: Frame, command: Command) -> bytes:
     client.session.release()
     client.session.user = None
     client.session.name = b""
     client.db, client.protocol, client.replies_to_skip = 0, 2, 0
-    client.server.refresh(client)
+    client.refresh()
     return b"+RESET\r\n"

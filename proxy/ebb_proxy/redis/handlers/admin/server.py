@@ -3,9 +3,9 @@
 import re
 
 from ebb_proxy.commands.command import Command
-from ebb_proxy.redis.client import RedisClient
 from ebb_proxy.redis.handlers.admin.handshake import NO_NUMBER
-from ebb_proxy.redis.handlers.plan import Outcome, Plan, anywhere, everywhere, fixed, refusal
+from ebb_proxy.redis.handlers.interface import Client, Outcome
+from ebb_proxy.redis.handlers.plan import Plan, anywhere, everywhere, fixed, refusal
 from ebb_proxy.resp import wire
 from ebb_proxy.resp.decode import decode, pairs
 from ebb_proxy.resp.frame import Frame
@@ -19,7 +19,7 @@ _SUMMED = re.compile(
 _SECRET = re.compile(rb"pass|auth$|secret|token")
 
 
-def info(client: RedisClient, frame: Frame) -> Plan:
+def info(client: Client, frame: Frame) -> Plan:
     def merge(replies: list[bytes]) -> bytes:
         # Clients treat an error here as fatal, so one instance that answers is enough.
         texts = [decode(reply) for reply in replies if not is_error(reply)]
@@ -31,7 +31,7 @@ def info(client: RedisClient, frame: Frame) -> Plan:
     return Plan({b: part for b, part in parts.items() if b.up} or parts, merge)
 
 
-def _merge_info(client: RedisClient, texts: list[bytes]) -> str:
+def _merge_info(client: Client, texts: list[bytes]) -> str:
     infos = [parse_info(text) for text in texts]
     server = client.server
     address = client.transport.get_extra_info("sockname") if client.transport else None
@@ -80,7 +80,7 @@ def _keyspace_lines(infos: list[dict[str, str]], hidden_ttls: list[int]) -> list
     ]
 
 
-def config(client: RedisClient, frame: Frame) -> Plan:
+def config(client: Client, frame: Frame) -> Plan:
     def hide_secrets(replies: list[bytes]) -> bytes:
         if is_error(replies[0]):
             return replies[0]
@@ -95,11 +95,11 @@ def config(client: RedisClient, frame: Frame) -> Plan:
     return Plan(anywhere(client, frame)) if frame.is_word(1, b"help") else fixed(refusal(frame, 2))
 
 
-def cluster(client: RedisClient, frame: Frame, command: Command) -> bytes:
+def cluster(client: Client, frame: Frame, command: Command) -> bytes:
     return wire.error("ERR This instance has cluster support disabled")
 
 
-def wait(client: RedisClient, frame: Frame, command: Command) -> bytes:
+def wait(client: Client, frame: Frame, command: Command) -> bytes:
     """A client's writes share a connection with others', so no copy of them can be vouched for."""
     *counts, timeout_ms = (frame.integer(index, NO_NUMBER) for index in range(1, frame.count))
     if NO_NUMBER in counts:
@@ -111,5 +111,5 @@ def wait(client: RedisClient, frame: Frame, command: Command) -> bytes:
     return wire.integer(0) if command.name == b"wait" else wire.array([wire.integer(0)] * 2)
 
 
-def refuse(client: RedisClient, frame: Frame, command: Command) -> Outcome:
+def refuse(client: Client, frame: Frame, command: Command) -> Outcome:
     return refusal(frame)

@@ -5,14 +5,9 @@ import time
 
 from ebb_proxy.backends.backend import Backend
 from ebb_proxy.commands.command import Command
-from ebb_proxy.redis.client import RedisClient
-from ebb_proxy.redis.handlers.blocking import (
-    TIMED_OUT,
-    Waiter,
-    pin_stream_ends,
-    wait_for,
-    with_time_left,
-)
+from ebb_proxy.redis.handlers.blocking import TIMED_OUT, pin_stream_ends, wait_for, with_time_left
+from ebb_proxy.redis.handlers.interface import Client
+from ebb_proxy.redis.state.waiters import Waiter
 from ebb_proxy.resp.frame import Frame
 from ebb_proxy.routing.cluster.fleet import ClusterFleet
 from ebb_proxy.routing.cluster.redirects import Route
@@ -28,7 +23,7 @@ _OUTAGE = b"-ERR ebbcache: instance"
 _LET_GO = (b"-UNBLOCKED force unblock", b"-UNBLOCKED the stream key no longer exists")
 
 
-async def block(fleet: ClusterFleet, client: RedisClient, frame: Frame, command: Command) -> bytes:
+async def block(fleet: ClusterFleet, client: Client, frame: Frame, command: Command) -> bytes:
     indexes = command.key_indexes(frame)
     slot = frame.slot(indexes[0]) if indexes else None
     route = Route(fleet, slot)
@@ -67,7 +62,7 @@ def _has_successor(fleet: ClusterFleet, backend: Backend) -> bool:
     return node is None or backend.up or bool(fleet.topology.replicas_of(node))
 
 
-async def _wait_on(route: Route, client: RedisClient, frame: Frame, command: Command) -> bytes:
+async def _wait_on(route: Route, client: Client, frame: Frame, command: Command) -> bytes:
     link = client.session.own_link(route.backend, 0, client.protocol)
     indexes = command.key_indexes(frame)
     waiter = Waiter(frame.slot(indexes[0]) if indexes else 0, route.backend, link)

@@ -8,18 +8,18 @@ import zlib
 from dataclasses import astuple, dataclass, replace
 
 from ebb_proxy.commands.command import Command
-from ebb_proxy.redis.client import RedisClient
 from ebb_proxy.redis.handlers import keyspace
-from ebb_proxy.redis.handlers.hidden import visible
+from ebb_proxy.redis.handlers.hidden_keys import visible
+from ebb_proxy.redis.handlers.interface import Client
 from ebb_proxy.redis.handlers.plan import handler_of
 from ebb_proxy.resp import wire
 from ebb_proxy.resp.decode import decode
 from ebb_proxy.resp.frame import Frame
 from ebb_proxy.resp.replies import elements, is_error
 from ebb_proxy.routing.cluster.fleet import ClusterFleet
+from ebb_proxy.routing.fleet import MAX_PASSES
 from ebb_scaler.backend.replies import BackendError
 
-MAX_PASSES = 3
 _POSITIONS, _MARKS = 512, 1024
 _RADICES = (MAX_PASSES + 1, _POSITIONS, _MARKS, _MARKS)
 # Ours fit in 64 bits unless a node's own needs more than 33.
@@ -57,7 +57,7 @@ class _Cursor:
         return number
 
 
-async def scan(fleet: ClusterFleet, client: RedisClient, frame: Frame, command: Command) -> bytes:
+async def scan(fleet: ClusterFleet, client: Client, frame: Frame, command: Command) -> bytes:
     name, text, *options = frame.arguments()
     if not text.isdigit() or len(text) > _MAX_CURSOR_DIGITS:
         return wire.error("ERR invalid cursor")
@@ -95,7 +95,7 @@ async def _has_moved(fleet: ClusterFleet, since: _Cursor) -> bool:
     return fleet.slots_in_motion or (now.members, now.slot_map) != (since.members, since.slot_map)
 
 
-async def flush(fleet: ClusterFleet, client: RedisClient, frame: Frame, command: Command) -> bytes:
+async def flush(fleet: ClusterFleet, client: Client, frame: Frame, command: Command) -> bytes:
     """A key can move from a node that has yet to be flushed to one that has been."""
     for _ in range(MAX_PASSES):
         before = _Cursor.first(fleet, 1)

@@ -3,7 +3,7 @@
 import asyncio
 
 from ebb_proxy.backends.backend import Backend
-from ebb_proxy.redis.handlers.pubsub import Feed, Subscriber
+from ebb_proxy.redis.state.subscribers import Feed, Subscriber
 from ebb_proxy.resp.frame import Frame
 
 FIRST_REJOIN_S = 0.002
@@ -47,7 +47,7 @@ class ClusterSubscriber(Subscriber):
             asyncio.get_running_loop().call_later(FIRST_REJOIN_S, self._rejoin, feed.backend)
 
     def _rejoin(self, backend: Backend) -> None:
-        if self.main is not None or self not in self._client.server.subscribers.active:
+        if self.main is not None or self not in self._subscribers.active:
             return
         if self._fleet.shards and (node := self._node()) is not None:
             super().join(node)

@@ -14,10 +14,10 @@ from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass, field
 
 from ebb_proxy.commands.command import Command
-from ebb_proxy.redis.client import RedisClient
 from ebb_proxy.redis.handlers import scripts
 from ebb_proxy.redis.handlers.admin import handshake
 from ebb_proxy.redis.handlers.cluster.watch import ClusterWatch, Watched
+from ebb_proxy.redis.handlers.interface import Client
 from ebb_proxy.redis.handlers.keyed import with_keys
 from ebb_proxy.redis.handlers.plan import Bundle, first_reply, pause
 from ebb_proxy.redis.handlers.transactions.execution import (
@@ -59,7 +59,7 @@ class _Share(FutureSink):
     """One slot's part of the transaction."""
 
     def __init__(
-        self, fleet: ClusterFleet, client: RedisClient, slot: int | None, steps: list[_Step]
+        self, fleet: ClusterFleet, client: Client, slot: int | None, steps: list[_Step]
     ) -> None:
         super().__init__()
         self.slot = slot
@@ -118,7 +118,7 @@ class _Share(FutureSink):
         return reply
 
 
-async def execute(fleet: ClusterFleet, client: RedisClient, queued: Queued) -> bytes:
+async def execute(fleet: ClusterFleet, client: Client, queued: Queued) -> bytes:
     watch = client.session.watch
     assert watch is None or isinstance(watch, ClusterWatch)
     head = list(itertools.takewhile(lambda each: not _spans_keyspace(each), queued))
@@ -140,9 +140,7 @@ async def execute(fleet: ClusterFleet, client: RedisClient, queued: Queued) -> b
     return wire.array(replies)
 
 
-async def name_keys(
-    fleet: ClusterFleet, client: RedisClient, frame: Frame, command: Command
-) -> bytes:
+async def name_keys(fleet: ClusterFleet, client: Client, frame: Frame, command: Command) -> bytes:
     """Runs a command whose keys the node does not check, beside one whose keys it does."""
     steps = await _steps(client, [(frame, command)])
     return await _commit(fleet, client, steps, None) or _merged(steps)[0]
@@ -156,14 +154,14 @@ def _merged(steps: list[_Step]) -> list[bytes]:
     return [step.merge([step.replies[slot] for slot in step.parts]) for step in steps]
 
 
-async def _run_alone(client: RedisClient, frame: Frame, command: Command) -> bytes:
-    outcome = client.server.handlers[command.handler](client, frame, command)
+async def _run_alone(client: Client, frame: Frame, command: Command) -> bytes:
+    outcome = client.call(frame, command)
     assert outcome is not None
     return outcome if isinstance(outcome, bytes) else await outcome
 
 
 async def _commit(
-    fleet: ClusterFleet, client: RedisClient, steps: list[_Step], watch: ClusterWatch | None
+    fleet: ClusterFleet, client: Client, steps: list[_Step], watch: ClusterWatch | None
 ) -> bytes | None:
     """None if any share ran. Otherwise the reply to EXEC."""
     by_slot: dict[int, list[_Step]] = {}
@@ -197,7 +195,7 @@ async def _finish(shares: list[_Share]) -> list[bytes]:
 
 
 async def _commit_watched(
-    fleet: ClusterFleet, client: RedisClient, shares: list[_Share], watch: ClusterWatch
+    fleet: ClusterFleet, client: Client, shares: list[_Share], watch: ClusterWatch
 ) -> bytes | list[bytes]:
     """The shares' replies, or the reply to EXEC if none was sent or the watch failed."""
     aborted = wire.nil_array(client.protocol)
@@ -232,7 +230,7 @@ async def _commit_watched(
         return await _finish(shares)
 
 
-def _can_guard(watched: list[Watched], client: RedisClient) -> bool:
+def _can_guard(watched: list[Watched], client: Client) -> bool:
     links = {each.link for each in watched}
     return len(links) == 1 and links.pop().protocol == client.protocol
 
@@ -256,7 +254,7 @@ async def _turn(fleet: ClusterFleet) -> AsyncIterator[bytes]:
                 await fleet.ask_owner(_LOCK, (b"EVAL", _UNLOCK, b"1", _LOCK, token))
 
 
-async def _steps(client: RedisClient, queued: Queued) -> list[_Step]:
+async def _steps(client: Client, queued: Queued) -> list[_Step]:
     steps = []
     sources: dict[bytes, bytes] = {}
     for frame, command in queued:
@@ -276,9 +274,7 @@ def _fixed(reply: bytes) -> _Step:
     return _Step(lambda _: reply)
 
 
-def _by_keys(
-    client: RedisClient, frame: Frame, command: Command, sources: dict[bytes, bytes]
-) -> _Step:
+def _by_keys(client: Client, frame: Frame, command: Command, sources: dict[bytes, bytes]) -> _Step:
     router = client.server.fleet.router
     groups = router.group_by_slot(frame, command.key_indexes(frame))
     if command.merge and (frame.count - 1) % command.key_step:

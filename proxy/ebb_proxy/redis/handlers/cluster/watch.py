@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from ebb_proxy.backends.backend import Backend
 from ebb_proxy.backends.link import Link
 from ebb_proxy.commands.command import Command
-from ebb_proxy.redis.client import RedisClient
-from ebb_proxy.redis.handlers.transactions.watch import Watch, Watches
+from ebb_proxy.redis.handlers.interface import Client
+from ebb_proxy.redis.state.watches import Watch, Watches
 from ebb_proxy.resp import wire
 from ebb_proxy.resp.frame import Frame
 from ebb_proxy.resp.replies import is_error
@@ -53,7 +53,7 @@ def _ask(link: Link, asking: bool, *command: bytes) -> asyncio.Future[bytes]:
     return link.ask(command)
 
 
-async def watch(fleet: ClusterFleet, client: RedisClient, frame: Frame, command: Command) -> bytes:
+async def watch(fleet: ClusterFleet, client: Client, frame: Frame, command: Command) -> bytes:
     session = client.session
     state = session.watch = session.watch or ClusterWatch(client.server.watches)
     assert isinstance(state, ClusterWatch)

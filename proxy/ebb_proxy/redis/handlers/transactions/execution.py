@@ -5,13 +5,14 @@ from dataclasses import dataclass, field
 
 from ebb_proxy.backends.backend import Backend
 from ebb_proxy.commands.command import Command
-from ebb_proxy.redis.client import RedisClient
 from ebb_proxy.redis.handlers import keyspace, scripts
 from ebb_proxy.redis.handlers.admin import handshake, server
 from ebb_proxy.redis.handlers.admin.client import client_command
+from ebb_proxy.redis.handlers.interface import Client, Handler
 from ebb_proxy.redis.handlers.keyed import with_keys
-from ebb_proxy.redis.handlers.plan import Bundle, Handler, Plan, Planner, bring_keys, fixed, pause
-from ebb_proxy.redis.handlers.transactions.watch import Watch, unwatch
+from ebb_proxy.redis.handlers.plan import Bundle, Plan, Planner, bring_keys, fixed, pause
+from ebb_proxy.redis.handlers.transactions.watch import unwatch
+from ebb_proxy.redis.state.watches import Watch
 from ebb_proxy.resp import wire
 from ebb_proxy.resp.frame import Frame, encode
 from ebb_proxy.resp.replies import elements, is_error
@@ -60,7 +61,7 @@ class _Step:
 class _Share(FutureSink):
     """One instance's part of the transaction."""
 
-    def __init__(self, client: RedisClient, backend: Backend, steps: list[_Step]) -> None:
+    def __init__(self, client: Client, backend: Backend, steps: list[_Step]) -> None:
         super().__init__()
         self.backend = backend
         self._recorder = client.server.fleet.recorder
@@ -111,7 +112,7 @@ def committed(reply: bytes) -> bool:
     return reply.startswith(b"*") and not reply.startswith(b"*-")
 
 
-async def execute(client: RedisClient, queued: list[tuple[Frame, Command]]) -> bytes:
+async def execute(client: Client, queued: list[tuple[Frame, Command]]) -> bytes:
     fleet = client.server.fleet
     try:
         async with fleet.slot_map_lock.steady():
@@ -129,7 +130,7 @@ async def execute(client: RedisClient, queued: list[tuple[Frame, Command]]) -> b
 
 
 async def _commit(
-    client: RedisClient, shares: list[_Share], watch: Watch | None, spans_keyspace: bool
+    client: Client, shares: list[_Share], watch: Watch | None, spans_keyspace: bool
 ) -> bytes | None:
     """None if any share ran. Otherwise the reply to EXEC."""
     if watch is not None and watch.broken:
@@ -153,9 +154,7 @@ async def _commit(
     return None if not replies or any(map(committed, replies)) else replies[0]
 
 
-async def _commit_alone(
-    client: RedisClient, shares: list[_Share], watch: Watch | None
-) -> bytes | None:
+async def _commit_alone(client: Client, shares: list[_Share], watch: Watch | None) -> bytes | None:
     """Hold off other clients and moves from the check of the watches until the commit."""
     for share in shares:
         if (
@@ -180,9 +179,7 @@ async def _commit_alone(
     return None
 
 
-async def _steps(
-    client: RedisClient, queued: list[tuple[Frame, Command]]
-) -> tuple[list[_Step], int]:
+async def _steps(client: Client, queued: list[tuple[Frame, Command]]) -> tuple[list[_Step], int]:
     steps = []
     sources: dict[bytes, bytes] = {}
     db = client.db
@@ -202,7 +199,7 @@ async def _steps(
     return steps, db
 
 
-def answered_here(client: RedisClient, frame: Frame, command: Command) -> Plan:
+def answered_here(client: Client, frame: Frame, command: Command) -> Plan:
     def answer(_: list[bytes]) -> bytes:
         reply = ANSWERED_HERE[command.handler](client, frame, command)
         assert isinstance(reply, bytes)
@@ -211,9 +208,7 @@ def answered_here(client: RedisClient, frame: Frame, command: Command) -> Plan:
     return Plan({}, answer)
 
 
-def _by_keys(
-    client: RedisClient, frame: Frame, command: Command, sources: dict[bytes, bytes]
-) -> Plan:
+def _by_keys(client: Client, frame: Frame, command: Command, sources: dict[bytes, bytes]) -> Plan:
     router = client.server.fleet.router
     groups = router.group_keys(frame, command.key_indexes(frame)) or {router.home: []}
     if len(groups) == 1 or (frame.count - 1) % command.key_step:

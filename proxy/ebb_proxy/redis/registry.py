@@ -3,13 +3,15 @@
 from ebb_proxy.redis.handlers import blocking, keyed, keyspace, pubsub, scripts
 from ebb_proxy.redis.handlers.admin import handshake, server
 from ebb_proxy.redis.handlers.admin.ebb import ebb
-from ebb_proxy.redis.handlers.hidden import counting
-from ebb_proxy.redis.handlers.plan import Handler, handler_of
+from ebb_proxy.redis.handlers.hidden_keys import counting
+from ebb_proxy.redis.handlers.interface import Handler
+from ebb_proxy.redis.handlers.plan import handler_of
 from ebb_proxy.redis.handlers.transactions import queue
 from ebb_proxy.redis.handlers.transactions.execution import ANSWERED_HERE, PLANNERS
 from ebb_proxy.redis.handlers.transactions.watch import watch
+from ebb_proxy.redis.state.server import ServerState
 
-HANDLERS: dict[str, Handler] = {
+_BY_NAME: dict[str, Handler] = {
     **{name: handler_of(planner) for name, planner in PLANNERS.items()},
     **ANSWERED_HERE,
     "dbsize": counting(keyspace.dbsize),
@@ -34,3 +36,11 @@ HANDLERS: dict[str, Handler] = {
     "refuse": server.refuse,
     "ebb": ebb,
 }
+
+
+class Handlers:
+    def __init__(self) -> None:
+        self.by_name = dict(_BY_NAME)
+
+    def adapt(self, server: ServerState) -> None:
+        """Fit the command table to these handlers, each time that it has been learned anew."""

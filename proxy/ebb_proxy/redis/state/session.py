@@ -2,15 +2,20 @@
 
 import time
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
 from ebb_proxy.backends.backend import Backend
 from ebb_proxy.backends.link import Link
+from ebb_proxy.commands.command import Command
+from ebb_proxy.redis.state.subscribers import Subscriber
+from ebb_proxy.redis.state.watches import Watch
+from ebb_proxy.resp.frame import Frame
 
-if TYPE_CHECKING:
-    from ebb_proxy.redis.handlers.pubsub import Subscriber
-    from ebb_proxy.redis.handlers.transactions.queue import Transaction
-    from ebb_proxy.redis.handlers.transactions.watch import Watch
+
+@dataclass
+class Transaction:
+    queued: list[tuple[Frame, Command]] = field(default_factory=list)
+    failed: bool = False
+    size_bytes: int = 0
 
 
 @dataclass(eq=False)
@@ -20,9 +25,9 @@ class Session:
     """None until the client has authenticated."""
     name: bytes = b""
     library: dict[bytes, bytes] = field(default_factory=dict)
-    transaction: "Transaction | None" = None
-    watch: "Watch | None" = None
-    subscriber: "Subscriber | None" = None
+    transaction: Transaction | None = None
+    watch: Watch | None = None
+    subscriber: Subscriber | None = None
     opened_at_s: float = field(default_factory=time.monotonic)
     _links: dict[tuple[Backend, int, int], Link] = field(default_factory=dict)
 

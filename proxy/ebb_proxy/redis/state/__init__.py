@@ -1,0 +1,1 @@
+"""What Redis clients have set up, alone and together. Much of it must follow a resize."""

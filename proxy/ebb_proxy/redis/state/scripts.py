@@ -1,0 +1,64 @@
+"""The scripts and functions that every instance must seem to have, new ones included."""
+
+import hashlib
+
+from ebb_proxy.backends.backend import Backend
+from ebb_proxy.commands.command import Command
+from ebb_proxy.resp.decode import pairs
+from ebb_proxy.resp.frame import Frame
+from ebb_proxy.routing.fleet import Fleet, FleetObserver
+from ebb_scaler.backend.replies import BackendError
+
+# Past either bound the least recently used script is dropped, and may then answer NOSCRIPT.
+MAX_SCRIPTS = 10_000
+MAX_SCRIPT_BYTES = 64 * 2**20
+
+
+def sha_of(source: bytes) -> bytes:
+    return hashlib.sha1(source, usedforsecurity=False).hexdigest().encode()
+
+
+class Scripts(FleetObserver):
+    """The source of every script seen. A link loads one the first time that it is needed."""
+
+    def __init__(self, fleet: Fleet) -> None:
+        self._fleet = fleet
+        self._sources: dict[bytes, bytes] = {}
+        self._size_bytes = 0
+
+    def remember(self, source: bytes) -> None:
+        sha = sha_of(source)
+        self._size_bytes += len(source) - len(self._sources.pop(sha, b""))
+        self._sources[sha] = source
+        if len(self._sources) > MAX_SCRIPTS or self._size_bytes > MAX_SCRIPT_BYTES:
+            # A quarter at a time, because each link's record must be dropped too.
+            for old in list(self._sources)[: 1 + len(self._sources) // 4]:
+                self._size_bytes -= len(self._sources.pop(old))
+            self._reset_links()
+
+    def recall(self, shas: list[bytes]) -> dict[bytes, bytes]:
+        known = {sha for sha in map(bytes.lower, shas) if sha in self._sources}
+        found = {sha: self._sources.pop(sha) for sha in known}
+        self._sources |= found
+        return found
+
+    def needed_by(self, frame: Frame, command: Command) -> dict[bytes, bytes]:
+        return self.recall([frame.argument(1)]) if command.name.startswith(b"evalsha") else {}
+
+    def forget(self) -> None:
+        self._sources.clear()
+        self._size_bytes = 0
+        self._reset_links()
+
+    def _reset_links(self) -> None:
+        for backend in self._fleet.backends:
+            backend.links.forget_scripts()
+
+    async def attached(self, backend: Backend) -> None:
+        serving = [self._fleet.shards.get(shard) for shard in sorted(set(self._fleet.owners))]
+        peer = next((b for b in serving if b is not None and b is not backend and b.up), None)
+        if peer is not None:
+            # As source code, which unlike a dump every make of server can read.
+            [listed] = await peer.call_many([(b"FUNCTION", b"LIST", b"WITHCODE")])
+            for library in [] if isinstance(listed, BackendError) else map(pairs, listed):
+                await backend.call(b"FUNCTION", b"LOAD", b"REPLACE", library[b"library_code"])

@@ -1,0 +1,121 @@
+"""Plain servers. The scaler decides the slot map, and this moves the keys to match it."""
+
+import asyncio
+import time
+from collections.abc import AsyncIterator, Mapping, Sequence
+from contextlib import AsyncExitStack, asynccontextmanager
+
+from ebb_policy.slots import key_slot
+from ebb_proxy.accesses.recorder import Recorder
+from ebb_proxy.backends.backend import Backend
+from ebb_proxy.backends.links import LinkOptions
+from ebb_proxy.routing.fleet import Fleet
+from ebb_proxy.routing.standalone.key_mover import KeyMover
+from ebb_scaler.backend.endpoint import Instance
+from ebb_scaler.backend.keys import Key, scan_keys
+
+LONGEST_REST_S = 0.05
+
+
+class StandaloneFleet(Fleet):
+    def __init__(self, recorder: Recorder, link_options: LinkOptions, sharded: bool) -> None:
+        super().__init__(recorder, link_options, sharded)
+        self._mover_by_target: dict[Backend, KeyMover] = {}
+
+    async def attach(self, instance: Instance) -> None:
+        backend = self.shards.get(instance.shard)
+        if backend is None:
+            backend = self._connect(instance)
+        elif not backend.is_cut_off:
+            backend.links.use(instance)
+            return
+        async with self.slot_map_lock.change():
+            self.shards[instance.shard] = backend
+            backend.links.use(instance)
+            try:
+                await self._prepare(backend)
+            except BaseException:
+                backend.cut_off("it could not be prepared")
+                raise
+
+    def detach(self, shard: int) -> None:
+        self._mover_by_target.pop(self.shards[shard], None)
+        super().detach(shard)
+
+    async def reassign(self, owners: Sequence[int], sources: Mapping[int, int]) -> None:
+        moves = {slot: old for slot, old in enumerate(self.owners) if old != owners[slot]}
+        losers = [self.shards[shard] for shard in sorted(set(moves.values()))]
+        backend_by_slot = [self.shards[shard] for shard in owners]
+        inbound: dict[Backend, dict[int, Backend]] = {}
+        for slot, source in sources.items():
+            inbound.setdefault(backend_by_slot[slot], {})[slot] = self.shards[source]
+        await asyncio.sleep(0)
+        async with self.slot_map_lock.change(), AsyncExitStack() as pauses:
+            for observer in self.observers:
+                await observer.slots_moving(set(moves))
+            for backend in losers:
+                await pauses.enter_async_context(backend.paused())
+            # Nothing below awaits, so no request sees half of the change.
+            self.owners = list(owners)
+            self.router.assign(backend_by_slot)
+            self.generation += 1
+            giving = set(sources.values())
+            self._holders = {*owners, *giving}
+            self.scan_order = sorted(self._holders, key=lambda n: (n not in giving, n))
+            for backend in self.backends:
+                if backend in inbound and backend.inbound is None:
+                    mover = KeyMover(backend, {}, self.stats)
+                    backend.inbound = self._mover_by_target[backend] = mover
+                if backend.inbound is not None:
+                    self._mover_by_target[backend].source_by_slot = inbound.get(backend, {})
+                    backend.release()
+            for backend in losers:
+                for request in backend.take_waiting():
+                    request.keys_arrived = False
+                    self.router.dispatch(request)
+
+    async def finish_moves(self) -> None:
+        sources = {source for move in self._movers() for source in move.source_by_slot.values()}
+        for source in sorted(sources, key=lambda backend: backend.shard):
+            async for db, names in scan_keys(source):
+                started_s, requests = time.monotonic(), self.stats.requests
+                await self._move_page(source, db, names)
+                if self.stats.requests != requests:
+                    # While clients are active, moves take at most half of the time.
+                    await asyncio.sleep(min(time.monotonic() - started_s, LONGEST_REST_S))
+        # A source may be stopped next, so nothing may still be asking it.
+        async with self.slot_map_lock.change():
+            for mover in self._movers():
+                del self._mover_by_target[mover.target]
+                await mover.target.end_inbound()
+            self._holders = set(self.owners)
+
+    async def _move_page(self, source: Backend, db: int, names: list[bytes]) -> None:
+        keys_by_mover: dict[KeyMover, list[Key]] = {}
+        for name in names:
+            mover = self._mover_by_target.get(self.router.backend_by_slot[key_slot(name)])
+            if mover is not None and mover.source_of((db, name)) is source:
+                keys_by_mover.setdefault(mover, []).append((db, name))
+        for mover, keys in keys_by_mover.items():
+            await mover.fetch_or_raise(keys)
+
+    def _movers(self) -> list[KeyMover]:
+        return [self._mover_by_target[each] for each in self.backends if each.inbound is not None]
+
+    @asynccontextmanager
+    async def keys_still(self) -> AsyncIterator[None]:
+        async with AsyncExitStack() as locks:
+            for mover in self._movers():
+                await locks.enter_async_context(mover.lock)
+            yield
+
+    async def delete(self, shard: int, keys: Sequence[Key]) -> None:
+        owner = self.shards[shard]
+        mover = self._mover_by_target.get(owner)
+        doomed: dict[tuple[Backend, int], list[bytes]] = {}
+        for key in keys:
+            for backend in (mover.source_of(key) if mover else None, owner):
+                if backend is not None:
+                    doomed.setdefault((backend, key[0]), []).append(key[1])
+        for (backend, db), names in doomed.items():
+            await backend.call(b"DEL", *names, db=db)

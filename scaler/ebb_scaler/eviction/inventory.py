@@ -1,0 +1,102 @@
+"""Keeps the policy's picture of each instance true: at start-up, after a restart, over time."""
+
+import asyncio
+from typing import Protocol
+
+from ebb_policy.slots import key_slot
+from ebb_scaler.backend.interface import Shard
+from ebb_scaler.backend.keys import KEY_OVERHEAD_BYTES
+from ebb_scaler.context import Context
+from ebb_scaler.eviction.adoption import adopt_keys
+
+CHECK_S = 0.5
+AUDITED_KEYS = 128
+
+
+class Resizes(Protocol):
+    resizes: int
+
+    @property
+    def resizing(self) -> bool: ...
+
+
+class Inventory:
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        self._path = context.path
+        self._cache = context.cache
+        self._run_ids: dict[Shard, tuple[str, str]] = {}
+        self._adopt_again = False
+        self._adoptions: dict[Shard, asyncio.Task[None]] = {}
+
+    def forget(self, shard: Shard) -> None:
+        """The instance has lost its keys."""
+        self._run_ids.pop(shard, None)
+        self._path.flush_accesses()
+        self._cache.forget_shard(shard.instance.shard)
+
+    def has_restarted(self, shard: Shard, run_id: str) -> bool:
+        name = shard.instance.name
+        known_name, known_id = self._run_ids.get(shard, (name, run_id))
+        self._run_ids[shard] = name, run_id
+        # Under another name it is a promoted replica, which has the keys.
+        return known_name == name and known_id != run_id
+
+    def adopt(self, shard: Shard, pool: Resizes) -> None:
+        if not self._context.learns:
+            return
+        if shard in self._adoptions:
+            self._adoptions[shard].cancel()
+        self._adoptions[shard] = asyncio.create_task(self._adopt(shard, pool))
+
+    async def _adopt(self, shard: Shard, pool: Resizes) -> None:
+        resizes, resizing = pool.resizes, pool.resizing
+        await adopt_keys(shard, self._path, self._cache, self._context.clock, resizing)
+        # A key that moves can slip between the scans of two instances.
+        self._adopt_again |= resizing or pool.resizing or resizes != pool.resizes
+
+    async def run(self, pool: Resizes) -> None:
+        try:
+            while True:
+                for table in (self._run_ids, self._adoptions):
+                    for shard in table.keys() - self._path.shards.values():
+                        del table[shard]
+                if self._adopt_again and not pool.resizing:
+                    self._adopt_again = False
+                    for shard in self._path.shards.values():
+                        self.adopt(shard, pool)
+                await self._audit(pool)
+                await asyncio.sleep(CHECK_S)
+        finally:
+            for task in self._adoptions.values():
+                task.cancel()
+
+    async def _audit(self, pool: Resizes) -> None:
+        """Measure some pinned keys. Requests do not tell their size, or that a list has emptied."""
+        if pool.resizing:
+            return
+        by_shard: dict[int, dict[int, list[bytes]]] = {}
+        for db, name in self._cache.doubtful(AUDITED_KEYS):
+            shard = self._path.owners[key_slot(name)]
+            by_shard.setdefault(shard, {}).setdefault(db, []).append(name)
+        for number, names_by_db in by_shard.items():
+            if (owner := self._path.shards.get(number)) is not None and owner.up:
+                await self._measure(owner, names_by_db, pool)
+
+    async def _measure(
+        self, shard: Shard, names_by_db: dict[int, list[bytes]], pool: Resizes
+    ) -> None:
+        # Paused, or a key found absent could be written again before the policy is told.
+        async with shard.paused():
+            for db, names in names_by_db.items():
+                usages = await shard.call_many([(b"MEMORY", b"USAGE", name) for name in names], db)
+                if pool.resizing:
+                    return
+                self._path.flush_accesses()
+                for name, usage in zip(names, usages, strict=True):
+                    if usage is None:
+                        self._cache.confirm(db, name, None)
+                    elif isinstance(usage, int):
+                        self._cache.confirm(
+                            db, name, max(0, usage - len(name) - KEY_OVERHEAD_BYTES)
+                        )
