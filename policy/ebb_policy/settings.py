@@ -5,7 +5,6 @@ from typing import Literal, Self
 from pydantic import Field, model_validator
 
 from ebb_policy.lbsc.settings import LbscSettings
-from ebb_policy.origin_settings import Header, HttpUrl, OriginUrl
 from ebb_policy.readwrite.registry import READ_WRITE_POLICIES
 from ebb_policy.tree_model import Node
 from ebb_policy.units import GB, HOUR_S, Bytes, Money, Seconds, Section
@@ -51,34 +50,11 @@ class KeyClass(Section):
     """Never evict these keys by policy."""
     manage_all: bool = False
     """Let the policy also evict this class's locks, counters and types other than strings."""
-    origin: OriginUrl | None = Field(default=None, repr=False)
-    """Fetch missing keys from below this `s3://`, `http://` or `https://` address."""
-    origin_strip_prefix: str = ""
-    """Taken off the front of a key to give the object's name."""
-    origin_ttl: Seconds | None = Field(default=None, ge=0.001, le=10 * 365 * 86400)
-    """The TTL of a fetched value. Unset, it has none."""
-    origin_headers: tuple[Header, ...] = Field(default=(), max_length=32)
-    """Sent with every request to the origin."""
-    origin_endpoint: HttpUrl | None = Field(default=None, repr=False)
-    """For `s3://`, the address of a service other than Amazon's."""
-    origin_region: str | None = Field(default=None, pattern=r"^[A-Za-z0-9-]{1,63}$")
-    """For `s3://`, the bucket's region. Unset, that of the AWS configuration."""
-    origin_timeout: Seconds = Field(default=10.0, gt=0)
-    """The longest that a fetch may take, its wait for a turn included."""
-    origin_max_size: Bytes = Field(default=8 * 2**20, ge=1, le=512 * 2**20)
-    """The largest object. A read of a larger one gets an error."""
-    origin_max_fetches: int = Field(default=32, ge=1, le=1024)
-    """The most fetches from this origin at once. Others wait their turn."""
 
     @model_validator(mode="after")
     def _check_read_write(self) -> Self:
         if self.read_write and self.keep:
             raise ValueError("read_write deletes keys and keep forbids that. Remove one of them")
-        if self.read_write and self.origin:
-            raise ValueError(
-                "with read_write, the origin's older object could follow a dropped write. "
-                "Remove read_write or origin"
-            )
         return self
 
 

@@ -1,4 +1,5 @@
 import json
+import re
 import signal
 import ssl
 
@@ -6,6 +7,7 @@ import pytest
 import trustme
 from typer.testing import CliRunner
 
+from ebbcache.config.load import ConfigError, load_settings
 from ebbcache.main import app
 from tests.origins.web_server import WebServer
 from tests.servers import wait_until
@@ -31,6 +33,21 @@ def test_check_config_judges_an_origin_and_shows_no_secret(fields, valid):
     assert (result.exit_code == 0) == valid
     assert "origin" in shown
     assert "hunter2" not in shown
+
+
+@pytest.mark.parametrize(
+    ("line", "problem"),
+    [
+        ("origin: ftp://127.0.0.1", ":4: classes[0].origin: must be a URL"),
+        ("origin_endpoint: s3://b", ":4: classes[0].origin_endpoint: must be a URL"),
+        ("origin: s3://b\n    read_write: rw-ski", ":2: classes[0]: with read_write"),
+    ],
+)
+def test_a_bad_origin_is_named_by_file_and_line(tmp_path, line, problem):
+    path = tmp_path / "config.yaml"
+    path.write_text(f"classes:\n  - name: a\n    pattern: a\n    {line}\n")
+    with pytest.raises(ConfigError, match=re.escape(f"{path}{problem}")):
+        load_settings(path, None)
 
 
 def test_origins_come_change_and_go_with_a_reload(start_proxy, tmp_path, web, monkeypatch):

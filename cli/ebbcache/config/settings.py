@@ -5,8 +5,9 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
-from ebb_policy.settings import BaselineSettings, KeyClass, PolicySettings, Prices
+from ebb_policy.settings import BaselineSettings, PolicySettings, Prices
 from ebb_policy.units import Section
+from ebb_proxy.origins.settings import ClassSettings
 from ebb_proxy.scaler_link.settings import CoordinationSettings
 from ebb_proxy.server.listeners import is_local
 from ebb_proxy.settings import AuthSettings, Limits, ListenSettings, RecordSettings, TlsSettings
@@ -26,7 +27,7 @@ class Settings(Section):
     pool: PoolSettings = PoolSettings()
     prices: Prices = Prices()
     policy: PolicySettings = PolicySettings()
-    classes: tuple[KeyClass, ...] = Field(default=(), max_length=64)
+    classes: tuple[ClassSettings, ...] = Field(default=(), max_length=64)
     """Kinds of key with prices or rules of their own."""
     scaler: ScalerSettings = ScalerSettings()
     baseline: BaselineSettings = BaselineSettings()

@@ -5,16 +5,16 @@ from urllib.parse import unquote_to_bytes
 
 from yarl import URL
 
-from ebb_policy.settings import KeyClass
 from ebb_proxy.origins.download import Download, OriginError, read_body
 from ebb_proxy.origins.origin import Origin
 from ebb_proxy.origins.paths import object_url, redirect_target
+from ebb_proxy.origins.settings import ClassSettings
 
 MAX_REDIRECTS = 3
 
 
 class HttpOrigin(Origin):
-    def __init__(self, settings: KeyClass) -> None:
+    def __init__(self, settings: ClassSettings) -> None:
         url = URL(settings.origin or "", encoded=True)
         headers = {}
         if url.raw_user or url.raw_password:

@@ -7,12 +7,12 @@ from collections.abc import Mapping
 import aiohttp
 from yarl import URL
 
-from ebb_policy.settings import KeyClass
 from ebb_proxy.origins.download import Download, OriginError
+from ebb_proxy.origins.settings import ClassSettings
 
 
 class Origin:
-    def __init__(self, settings: KeyClass, headers: Mapping[str, str] | None = None) -> None:
+    def __init__(self, settings: ClassSettings, headers: Mapping[str, str] | None = None) -> None:
         self.settings = settings
         # A turn lasts until the value is stored, so this bounds memory as well as connections.
         self.turns = asyncio.Semaphore(settings.origin_max_fetches)

@@ -13,7 +13,7 @@ from dataclasses import asdict, dataclass
 from ebb_policy.batch import Op
 from ebb_policy.costs.pricing import Tariff
 from ebb_policy.errors import UserError
-from ebb_policy.settings import KeyClass, Prices
+from ebb_policy.settings import Prices
 from ebb_proxy.backends.fills import Fill
 from ebb_proxy.commands.command import Command
 from ebb_proxy.commands.table import ONE
@@ -22,6 +22,7 @@ from ebb_proxy.origins.http import HttpOrigin
 from ebb_proxy.origins.origin import Origin
 from ebb_proxy.origins.paths import object_name
 from ebb_proxy.origins.s3 import S3Origin
+from ebb_proxy.origins.settings import ClassSettings
 from ebb_proxy.resp import wire
 from ebb_proxy.resp.frame import encode
 from ebb_proxy.routing.fleet import Fleet
@@ -52,11 +53,11 @@ class Counts:
     pending: int = 0
 
 
-def _is_s3(key_class: KeyClass) -> bool:
+def _is_s3(key_class: ClassSettings) -> bool:
     return (key_class.origin or "").lower().startswith("s3:")
 
 
-def check_origins(classes: Sequence[KeyClass]) -> None:
+def check_origins(classes: Sequence[ClassSettings]) -> None:
     for key_class in filter(_is_s3, classes):
         if importlib.util.find_spec("boto3") is None:
             raise UserError(
@@ -141,7 +142,7 @@ def failure(origin: Origin, reason: str) -> OriginError:
     return OriginError(f"the origin of class {origin.settings.name} failed: {reason}")
 
 
-def _origin_settings(key_class: KeyClass) -> list[object]:
+def _origin_settings(key_class: ClassSettings) -> list[object]:
     return [value for name, value in key_class if name == "name" or name.startswith("origin")]
 
 
@@ -160,7 +161,7 @@ class ReadThrough:
     def any(self) -> bool:
         return any(self._by_class)
 
-    def use(self, classes: Sequence[KeyClass]) -> None:
+    def use(self, classes: Sequence[ClassSettings]) -> None:
         """Fetches under way are still answered, but store nothing if their key's origin changed."""
         old = set(filter(None, self._by_class))
         self._by_class = [None, *(self._origin_for(each, old) for each in classes)]
@@ -172,7 +173,7 @@ class ReadThrough:
         for origin in old.difference(self._by_class):
             self._start(self._retire(origin))
 
-    def _origin_for(self, key_class: KeyClass, old: set[Origin]) -> Origin | None:
+    def _origin_for(self, key_class: ClassSettings, old: set[Origin]) -> Origin | None:
         if key_class.origin is None:
             return None
         for origin in old:

@@ -11,9 +11,9 @@ from typing import Any
 
 from yarl import URL
 
-from ebb_policy.settings import KeyClass
 from ebb_proxy.origins.download import Download, OriginError, read_body
 from ebb_proxy.origins.origin import Origin
+from ebb_proxy.origins.settings import ClassSettings
 
 _SIGNATURE_LIFE_S = 900
 _MAX_ERROR_BYTES = 65_536
@@ -23,7 +23,7 @@ _ABSENT = {(404, "NoSuchKey"), (404, ""), (403, "AccessDenied")}
 
 
 class S3Origin(Origin):
-    def __init__(self, settings: KeyClass) -> None:
+    def __init__(self, settings: ClassSettings) -> None:
         super().__init__(settings)
         self._bucket, _, prefix = (settings.origin or "").partition("://")[2].partition("/")
         self._folder = prefix.rstrip("/") + "/" if prefix else ""
