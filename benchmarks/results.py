@@ -12,6 +12,7 @@ from pathlib import Path
 
 from ebb_policy.policies import POLICIES
 from ebb_policy.settings import PolicySettings, Prices
+from ebb_policy.units import format_money
 from ebb_replay.generator import CLASSES, generate
 from ebb_replay.simulator import Setup, compare
 from ebb_replay.traces import open_trace
@@ -62,7 +63,8 @@ def main() -> None:
         )
         lru, *results = compare(trace, ["lru", *COLUMNS], Setup(prices))
         shares = {result.policy: result.total_cost / lru.total_cost for result in results}
-        cells = [name, price_name, f"${lru.total_cost:.4g} at {lru.capacity_bytes / 1e6:,.0f} MB"]
+        best = f"{format_money(lru.total_cost)} at {lru.capacity_bytes / 1e6:,.0f} MB"
+        cells = [name, price_name, best]
         cells += [f"{shares[policy]:.3f}" for policy in COLUMNS]
         print(f"| {' | '.join(cells)} |", flush=True)
         best_rival = min(shares[policy] for policy in RIVALS)

@@ -1,5 +1,6 @@
-"""Sizes and durations as people write them, and the base of every settings section."""
+"""Sizes, durations and money as people write them, and the base of every settings section."""
 
+import math
 import re
 from typing import Annotated
 
@@ -14,6 +15,7 @@ _BYTES_PER_UNIT = {
     **{f"{prefix}iB": 1024**power for power, prefix in enumerate("KMGT", 1)},
 }
 _SECONDS_PER_UNIT = {"ms": 1e-3, "s": 1.0, "m": 60.0, "min": 60.0, "h": HOUR_S, "d": 24 * HOUR_S}
+_MAX_MONEY_DECIMALS = 10  # enough for the price of one miss, and hides rounding errors
 _QUANTITY = re.compile(r"\s*((?:\d+\.?\d*|\.\d+)(?:e[+-]?\d{1,2})?)\s*([a-z]*)\s*", re.IGNORECASE)
 
 
@@ -50,6 +52,21 @@ def format_seconds(duration_s: float) -> str:
         if duration_s >= _SECONDS_PER_UNIT[unit]:
             return f"{duration_s / _SECONDS_PER_UNIT[unit]:.3g} {unit}"
     return f"{duration_s:.3g} s"
+
+
+def format_money(amount: float) -> str:
+    """As in $1,234, $12.30, $0.40 and $0.00000411. The status page's `money` must agree."""
+    if not math.isfinite(amount):
+        return "–"
+    size = abs(amount)
+    three_digits = 2 - math.floor(math.log10(size or 1))
+    decimals = 0 if size >= 999.995 else min(max(2, three_digits), _MAX_MONEY_DECIMALS)
+    # Halves go up, as in JavaScript. Python's own rounding takes them to the even digit.
+    rounded = math.floor(size * 10**decimals + 0.5) / 10**decimals
+    if not rounded:
+        return "$0"
+    text = re.sub(r"(\.\d\d+?)0+$", r"\1", f"{rounded:,.{decimals}f}")
+    return f"{'−' if amount < 0 else ''}${text}"
 
 
 Bytes = Annotated[int, BeforeValidator(parse_bytes)]

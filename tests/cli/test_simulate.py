@@ -78,4 +78,4 @@ def test_an_open_bracket_shows_both_ends(tmp_path):
     (foo,) = json.loads(CliRunner().invoke(app, [*command, "--json"]).stdout)["results"]
     assert [foo["total_cost"], foo["lower_cost"], foo["upper_cost"]] == pytest.approx([7, 7, 9])
     table = CliRunner().invoke(app, command).stdout
-    assert re.search(r"cost-foo, lower .* 7\.0000 .*\n *cost-foo, upper +9\.0000", table)
+    assert re.search(r"cost-foo, lower .* \$7\.00 .*\n *cost-foo, upper +\$9\.00 ", table)

@@ -1,10 +1,13 @@
 """The status page in headless Chromium."""
 
+import math
+import random
 import re
 
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
+from ebb_policy.units import format_money
 from ebb_replay.generator import generate
 from ebb_replay.live.connection import parse_endpoint
 from ebb_replay.live.run import Options, replay
@@ -66,7 +69,7 @@ def brightness(page, style):
 @pytest.mark.parametrize(("theme", "width"), [("light", 1200), ("dark", 360)])
 def test_the_page_tells_the_servers_story(visit, played, theme, width):
     page, status = visit(played, theme=theme, width=width), played.status()
-    expect(page.locator(".value").first).to_have_text(f"${status['cost']['total']:.2f}")
+    expect(page.locator(".value").first).to_have_text(format_money(status["cost"]["total"]))
     expect(page.locator("polyline")).to_have_count(7)
     reasons = [plan["reason"] for plan in reversed(status["decisions"])]
     assert reasons and page.locator("#decisions td:last-child").all_inner_texts() == reasons
@@ -84,7 +87,17 @@ def test_writes_are_a_part_of_the_total(visit, played, capsys):
     cells = page.locator("#classes tbody tr").first.locator("td").all_inner_texts()
     assert cells[2:] == ["$1.00", "$2.00", "$70.00", "$73.00"]
     print_status(plain_console(), status)
-    assert re.search(r"\$70.0000 +\$73.0000", capsys.readouterr().out)
+    assert re.search(r"\$70\.00 +\$73\.00 ", capsys.readouterr().out)
+
+
+def test_the_page_writes_money_as_python_does(visit, played):
+    draw = random.Random(1)
+    amounts = [0, math.inf, math.nan, 999.995, *(10 ** draw.uniform(-12, 12) for _ in range(2000))]
+    amounts += [each * 10.0**power for each in (0.9995, 1, 1.125) for power in range(-12, 13)]
+    amounts += [whole + part / 32 for whole in (0, 1, 999, 1000) for part in range(32)]
+    amounts += [-amount for amount in amounts]
+    script = "async (amounts) => amounts.map((await import('./page/text.js')).money)"
+    assert visit(played).evaluate(script, amounts) == list(map(format_money, amounts))
 
 
 def with_text_everywhere(status, text):

@@ -8,12 +8,12 @@ from typing import Any
 from rich import box, progress
 from rich.table import Table
 
-from ebb_policy.units import format_bytes, format_seconds
+from ebb_policy.units import format_bytes, format_money, format_seconds
 from ebb_replay.advice.analysis import STEPS, Advice
 from ebb_replay.advice.presets import CAUTION, MEMORY_PRESETS, ORIGIN_PRESETS
 from ebb_replay.advice.report.dollar_words import dollar_words, total_regrets
 from ebb_replay.advice.report.verdict import assumptions, judge, monthly, rows
-from ebb_replay.advice.text import change, money, printable, saving
+from ebb_replay.advice.text import change, printable, saving
 from ebb_replay.simulator import Result
 from ebbcache.display.terminal import plain_console
 
@@ -67,8 +67,8 @@ def print_advice(advice: Advice, trace_name: str) -> None:
             row.name,
             row.size,
             f"{row.result.miss_ratio:.1%}",
-            money(cost),
-            money(monthly(advice, cost)),
+            format_money(cost),
+            format_money(monthly(advice, cost)),
             "" if row is first else change(cost, first.result.total_cost),
             style="bold" if row.result is ours else None,
         )
@@ -88,10 +88,12 @@ def print_presets() -> None:
     memory = _table("--preset", "per GB-hour", "a node holds", "dated")
     for name, each in MEMORY_PRESETS.items():
         node = format_bytes(each.node_bytes) if each.node_bytes else "by usage"
-        memory.add_row(name, money(each.gb_hour), node, each.dated)
+        memory.add_row(name, format_money(each.gb_hour), node, each.dated)
     origins = _table("--origin", "per million misses", "per GB fetched", "dated")
     for name, store in ORIGIN_PRESETS.items():
-        origins.add_row(name, money(store.miss * 1e6), money(store.miss_per_gb), store.dated)
+        origins.add_row(
+            name, format_money(store.miss * 1e6), format_money(store.miss_per_gb), store.dated
+        )
     plain_console().print(memory, origins, CAUTION)
 
 

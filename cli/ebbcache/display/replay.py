@@ -7,9 +7,9 @@ from contextlib import contextmanager
 from rich import progress as bars
 from rich.console import Console
 
-from ebb_policy.units import format_bytes, format_seconds
+from ebb_policy.units import format_bytes, format_money, format_seconds
 from ebb_replay.live.run import Outcome, Progress
-from ebbcache.display.terminal import cost_table, money
+from ebbcache.display.terminal import cost_table
 
 _CHART_COLUMNS = 60
 _CHART_ROWS = 8
@@ -94,14 +94,14 @@ def print_outcome(console: Console, outcome: Outcome) -> None:
     quantity = f"{outcome.gb_hours:,.4g} GB-hours"
     if prices.billing == "instance":
         quantity = f"{outcome.instance_hours:,.1f} instance-hours, {quantity}"
-    table.add_row("Memory", quantity, money(outcome.memory_cost - outcome.ghost_cost))
+    table.add_row("Memory", quantity, format_money(outcome.memory_cost - outcome.ghost_cost))
     if outcome.ghost_cost:
-        table.add_row("Policy's own memory", "", money(outcome.ghost_cost))
+        table.add_row("Policy's own memory", "", format_money(outcome.ghost_cost))
     missed = f"{outcome.misses:,}, fetching {format_bytes(outcome.missed_bytes)}"
-    table.add_row("Misses", missed, money(outcome.miss_cost))
+    table.add_row("Misses", missed, format_money(outcome.miss_cost))
     if outcome.write_cost:
-        table.add_row("Writes that hit", "", money(outcome.write_cost))
-    table.add_row("Total", "", money(outcome.total_cost), style="bold")
+        table.add_row("Writes that hit", "", format_money(outcome.write_cost))
+    table.add_row("Total", "", format_money(outcome.total_cost), style="bold")
     console.print(table)
     for note in _notes(outcome):
         console.print(note)
@@ -110,8 +110,8 @@ def print_outcome(console: Console, outcome: Outcome) -> None:
 def _notes(outcome: Outcome) -> Iterator[str]:
     prices, scale = outcome.prices, outcome.size_scale
     yield (
-        f"Prices: ${prices.memory_gb_hour:g} a GB-hour ({prices.billing} billing), "
-        f"${prices.miss:g} a miss, ${prices.miss_per_gb:g} a GB fetched."
+        f"Prices: {format_money(prices.memory_gb_hour)} a GB-hour ({prices.billing} billing), "
+        f"{format_money(prices.miss)} a miss, {format_money(prices.miss_per_gb)} a GB fetched."
     )
     if outcome.writes or outcome.deletes:
         yield f"Besides those reads, {outcome.writes:,} writes and {outcome.deletes:,} deletes."
@@ -120,8 +120,8 @@ def _notes(outcome: Outcome) -> Iterator[str]:
     if scale != 1:
         yield (
             f"Sizes were multiplied by {scale:g}, and prices apply to the scaled bytes. "
-            f"That stands for the full-size trace at ${prices.memory_gb_hour * scale:g} a GB-hour "
-            f"and ${prices.miss_per_gb * scale:g} a GB fetched."
+            f"That stands for the full-size trace at {format_money(prices.memory_gb_hour * scale)} "
+            f"a GB-hour and {format_money(prices.miss_per_gb * scale)} a GB fetched."
         )
     compressed = not 0.9 < outcome.trace_s / outcome.wall_s < 1.1
     if outcome.server == "ebbcache" and not outcome.follows_trace_time and compressed:

@@ -7,7 +7,7 @@ from dataclasses import asdict
 from rich import box
 from rich.table import Table
 
-from ebb_policy.units import format_bytes, format_seconds
+from ebb_policy.units import format_bytes, format_money, format_seconds
 from ebb_replay.simulator import Result
 from ebbcache.display.terminal import plain_console
 
@@ -57,19 +57,15 @@ def _table(results: Sequence[Result]) -> Table:
             result.policy + (limit if result.eviction else ", lower" * bool(result.bracket_cost)),
             format_bytes(result.mean_bytes),
             f"{result.miss_ratio:.1%}",
-            _money(result.miss_cost),
-            *(_money(result.write_cost) for _ in writes),
-            _money(result.memory_cost),
-            _money(result.total_cost),
+            format_money(result.miss_cost),
+            *(format_money(result.write_cost) for _ in writes),
+            format_money(result.memory_cost),
+            format_money(result.total_cost),
             f"{result.total_cost / baseline.total_cost:.3f}" if baseline.total_cost else "-",
         )
         if result.bracket_cost:
             upper = result.total_cost + result.bracket_cost
             share = f"{upper / baseline.total_cost:.3f}" if baseline.total_cost else "-"
             blanks = [""] * (len(table.columns) - 3)
-            table.add_row(f"{result.policy}, upper", *blanks, _money(upper), share)
+            table.add_row(f"{result.policy}, upper", *blanks, format_money(upper), share)
     return table
-
-
-def _money(cost: float) -> str:
-    return f"{cost:,.2f}" if cost >= 1000 else f"{cost:#.5g}"

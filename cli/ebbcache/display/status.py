@@ -9,9 +9,9 @@ from rich.console import Console
 from rich.table import Table
 
 from ebb_policy.errors import escaped
-from ebb_policy.units import HOUR_S, format_bytes, format_seconds
+from ebb_policy.units import HOUR_S, format_bytes, format_money, format_seconds
 from ebb_replay.advice.text import MONTH_S
-from ebbcache.display.terminal import cost_table, money
+from ebbcache.display.terminal import cost_table
 
 DECISIONS_SHOWN = 5
 _CHART_COLUMNS = 48
@@ -52,17 +52,18 @@ def _figures(status: Status) -> Iterator[tuple[str, str]]:
     cost, elapsed_s = status["cost"], status["elapsed_s"]
     time = format_seconds(elapsed_s) + (" of replayed time" if status["clock"] == "replay" else "")
     yield "Running", f"{time}, {status['policy']} policy, {status['billing']} billing"
-    parts = f"{money(cost['memory'])} memory, {money(cost['miss'])} misses"
+    parts = f"{format_money(cost['memory'])} memory, {format_money(cost['miss'])} misses"
     if cost["write"]:
-        parts += f", {money(cost['write'])} writes"
-    yield "Cost so far", f"{money(cost['total'])}: {parts}"
+        parts += f", {format_money(cost['write'])} writes"
+    yield "Cost so far", f"{format_money(cost['total'])}: {parts}"
     if elapsed_s > 0:
         hourly = cost["total"] / elapsed_s * HOUR_S
-        yield "Projected month", f"{money(hourly * MONTH_S / HOUR_S)} at {money(hourly)} an hour"
+        month = format_money(hourly * MONTH_S / HOUR_S)
+        yield "Projected month", f"{month} at {format_money(hourly)} an hour"
     for key, name in (("today", "today's size"), ("best", "the best fixed size")):
         baseline = status["estimated_baselines"][key]
         saving, size = baseline["saving"], format_bytes(baseline["bytes"])
-        amount = f"{money(abs(saving))} ({_share(abs(saving), baseline['cost'])})"
+        amount = f"{format_money(abs(saving))} ({_share(abs(saving), baseline['cost'])})"
         yield f"Estimated {'loss' if saving < 0 else 'saving'}", f"{amount} against {name}, {size}"
     pool = f"{status['running_instances']} of {format_bytes(status['instance_memory_bytes'])} each"
     pool += ", resizing" if status["resizing"] else ""
@@ -100,9 +101,11 @@ def _classes(status: Status) -> Table:
     for one in status["classes"]:
         costs = [one["memory_cost"], one["miss_cost"], *(one["write_cost"] for _ in writes)]
         hits = _share(one["hits"], one["hits"] + one["misses"])
-        table.add_row(escaped(one["name"]), hits, *map(money, costs), money(sum(costs)))
+        table.add_row(
+            escaped(one["name"]), hits, *map(format_money, costs), format_money(sum(costs))
+        )
     used = sum(one["memory_cost"] for one in status["classes"])
-    spare = money(max(0, status["cost"]["memory"] - used))
+    spare = format_money(max(0, status["cost"]["memory"] - used))
     table.add_row("Spare memory and overhead", "", spare, "", *("" for _ in writes), spare)
     return table
 

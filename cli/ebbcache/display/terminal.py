@@ -15,7 +15,3 @@ def cost_table(*headings: str) -> Table:
     for heading in headings[1:]:
         table.add_column(heading, justify="right")
     return table
-
-
-def money(amount: float) -> str:
-    return f"${amount:,.4f}" if amount >= 0.01 or amount == 0 else f"${amount:.3g}"

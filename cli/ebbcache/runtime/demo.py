@@ -5,7 +5,7 @@ from contextlib import suppress
 from rich.console import Console
 
 from ebb_policy.settings import Prices
-from ebb_policy.units import HOUR_S, format_bytes
+from ebb_policy.units import HOUR_S, format_bytes, format_money
 from ebb_proxy.settings import ListenSettings, parse_address
 from ebb_replay.generator import DAY_S, generate
 from ebb_replay.live.run import Options, Outcome, replay
@@ -13,7 +13,7 @@ from ebb_replay.scaled import Scaled
 from ebb_replay.settings import SimulatorSettings
 from ebb_replay.simulator import Result, Setup, simulate
 from ebbcache.display.replay import print_pool, watch
-from ebbcache.display.terminal import cost_table, money, plain_console
+from ebbcache.display.terminal import cost_table, plain_console
 from ebbcache.runtime.child_server import child_server
 
 REQUESTS = 200_000
@@ -41,7 +41,8 @@ def run_demo(*, stay: bool, wall_s: float, seed: int) -> None:
     with child_server(settings, *ports) as server:
         console.print(
             f"Replaying two days of generated web traffic ({REQUESTS:,} requests) through ebbcache."
-            f"\nMemory costs ${FULL_SIZE_GB_HOUR:g} a GB-hour and a miss ${PRICES.miss:g}."
+            f"\nMemory costs {format_money(FULL_SIZE_GB_HOUR)} a GB-hour "
+            f"and a miss {format_money(PRICES.miss)}."
             f"\nSizes are scaled to 1/{1 / SIZE_SCALE:g}: a real instance of "
             f"{format_bytes(INSTANCE_BYTES)} is billed as "
             f"{format_bytes(INSTANCE_BYTES / SIZE_SCALE)}."
@@ -76,10 +77,10 @@ def _print_comparison(console: Console, live: Outcome, fixed: Result) -> None:
     table.add_row("Mean size", format_bytes(mean_bytes), format_bytes(fixed.mean_bytes))
     runs = (live, fixed)
     table.add_row("Hits", *(f"{1 - run.misses / run.requests:.1%}" for run in runs))
-    table.add_row("Memory", *(money(run.memory_cost - run.ghost_cost) for run in runs))
-    table.add_row("Policy's own memory", *(money(run.ghost_cost) for run in runs))
-    table.add_row("Misses", *(money(run.miss_cost) for run in runs))
-    table.add_row("Total", *(money(run.total_cost) for run in runs), style="bold")
+    table.add_row("Memory", *(format_money(run.memory_cost - run.ghost_cost) for run in runs))
+    table.add_row("Policy's own memory", *(format_money(run.ghost_cost) for run in runs))
+    table.add_row("Misses", *(format_money(run.miss_cost) for run in runs))
+    table.add_row("Total", *(format_money(run.total_cost) for run in runs), style="bold")
     console.print()
     console.print(table)
     change = live.total_cost / fixed.total_cost - 1

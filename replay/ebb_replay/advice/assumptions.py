@@ -9,9 +9,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from ebb_policy.units import HOUR_S, Section, format_bytes, format_seconds
+from ebb_policy.units import HOUR_S, Section, format_bytes, format_money, format_seconds
 from ebb_replay.advice.presets import CAUTION, MemoryPreset, OriginPreset
-from ebb_replay.advice.text import money
 from ebb_replay.simulator import Result, Setup
 
 MAX_INSTANCES = 256
@@ -79,7 +78,7 @@ def _with_memory_price(question: Question) -> tuple[Setup, str]:
     if preset and preset.node_bytes:
         setup = _defaulted(setup, "pool", instance_memory=preset.node_bytes)
         setup = _defaulted(setup, "scaler", **_NODE_TIMING)
-    price, billing = money(setup.prices.memory_gb_hour), setup.prices.billing
+    price, billing = format_money(setup.prices.memory_gb_hour), setup.prices.billing
     return setup, f"Memory costs {price} per GB-hour, billed by {billing}: {source}."
 
 
@@ -120,5 +119,5 @@ def _typical(ladder: Sequence[Result]) -> Result:
 
 def _miss_price(setup: Setup) -> str:
     per_gb = setup.prices.miss_per_gb
-    fetched = f" and {money(per_gb)} per GB fetched" if per_gb else ""
-    return f"Misses cost {money(setup.prices.miss * 1e6)} per million{fetched}"
+    fetched = f" and {format_money(per_gb)} per GB fetched" if per_gb else ""
+    return f"Misses cost {format_money(setup.prices.miss * 1e6)} per million{fetched}"

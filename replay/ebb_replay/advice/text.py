@@ -1,21 +1,9 @@
 """Figures and users' names, as the terminal and the report show them."""
 
-import math
-
 from ebb_policy.errors import escaped
 
 MONTH_S = 730 * 3600.0
 _MAX_NAME_CHARACTERS = 160
-
-
-def money(amount: float) -> str:
-    """At least three significant digits."""
-    if amount == 0:
-        return "$0"
-    if amount < 1e-4:
-        return f"${amount:.3g}"
-    decimals = 0 if amount >= 1000 else max(2, 2 - math.floor(math.log10(amount)))
-    return f"${amount:,.{decimals}f}"
 
 
 def saving(cost: float, reference: float) -> float:

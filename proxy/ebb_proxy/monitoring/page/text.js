@@ -1,16 +1,19 @@
 // Figures as text, and text as elements. Nothing on the page is ever parsed as markup.
 
 export const NONE = "–";
+const MAX_MONEY_DECIMALS = 10;
 
 const digits = (value) => value.toLocaleString("en-US", { maximumSignificantDigits: 3 });
 
+// The same steps as format_money in ebb_policy/units.py. A test holds the two together.
 export function money(amount) {
   if (!Number.isFinite(amount)) return NONE;
-  const size = Math.abs(amount);
-  const cents = { minimumFractionDigits: 2, maximumFractionDigits: 2 };
-  let text = size >= 1 ? size.toLocaleString("en-US", cents) : digits(size);
-  if (/^0\.\d$/.test(text)) text += "0";
-  return `${amount < 0 ? "−" : ""}$${text}`;
+  const size = Math.abs(amount), threeDigits = 2 - Math.floor(Math.log10(size || 1));
+  const decimals = size >= 999.995 ? 0 : Math.min(Math.max(2, threeDigits), MAX_MONEY_DECIMALS);
+  const rounded = Math.floor(size * 10 ** decimals + 0.5) / 10 ** decimals;
+  if (!rounded) return "$0";
+  const shown = { minimumFractionDigits: Math.min(2, decimals), maximumFractionDigits: decimals };
+  return `${amount < 0 ? "−" : ""}$${rounded.toLocaleString("en-US", shown)}`;
 }
 
 export function percent(share) {

@@ -5,12 +5,12 @@ from html import escape
 from importlib.resources import files
 
 from ebb_policy.errors import escaped
-from ebb_policy.units import format_bytes, format_seconds
+from ebb_policy.units import format_bytes, format_money, format_seconds
 from ebb_replay.advice.analysis import Advice
 from ebb_replay.advice.report.dollar_words import dollar_words
 from ebb_replay.advice.report.plots import plots
 from ebb_replay.advice.report.verdict import Row, assumptions, judge, monthly, rows
-from ebb_replay.advice.text import change, money, printable
+from ebb_replay.advice.text import change, printable
 
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
 
@@ -94,11 +94,11 @@ def _costs(advice: Advice) -> str:
             _bar(row, dearest),
             row.size,
             f"{row.result.miss_ratio:.1%}",
-            money(row.result.memory_cost),
-            money(row.result.miss_cost),
-            *(money(row.result.write_cost) for _ in writes),
-            money(row.result.total_cost),
-            money(monthly(advice, row.result.total_cost)),
+            format_money(row.result.memory_cost),
+            format_money(row.result.miss_cost),
+            *(format_money(row.result.write_cost) for _ in writes),
+            format_money(row.result.total_cost),
+            format_money(monthly(advice, row.result.total_cost)),
             "" if row is table[0] else change(row.result.total_cost, table[0].result.total_cost),
         ]
         for row in table

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from html import escape
 
-from ebb_policy.units import format_bytes, format_seconds
+from ebb_policy.units import format_bytes, format_money, format_seconds
 from ebb_replay.advice.analysis import Advice
 from ebb_replay.advice.report.charts import Axis, Line, Point, chart, linear, logarithmic, time_axis
 from ebb_replay.advice.report.verdict import rows
@@ -19,12 +19,6 @@ def plots(advice: Advice) -> list[str]:
 
 def _card(title: str, note: str, x: Axis, y: Axis, lines: list[Line]) -> str:
     return f"<section><h2>{title}</h2><p>{escape(note)}</p>{chart(title, x, y, lines)}</section>"
-
-
-def _dollars(amount: float) -> str:
-    if (cents := round(amount * 100, 6)) % 100 and cents.is_integer():
-        return f"${amount:.2f}"
-    return f"${amount:,.0f}" if amount >= 1000 else f"${amount:.3g}"
 
 
 def _percent(share: float) -> str:
@@ -58,7 +52,7 @@ def _by_capacity(advice: Advice) -> str:
         _level("ebbcache", "blue", x, advice.ebbcache.total_cost),
         _level("Lower bound", "green", x, advice.bound.total_cost),
     ]
-    y = linear(0, max(1.15 * dearest, 1.8 * advice.best_fixed.total_cost), _dollars)
+    y = linear(0, max(1.15 * dearest, 1.8 * advice.best_fixed.total_cost), format_money)
     note = "A small cache pays in misses, and a large one in rent."
     if min(each.total_cost for each in curve) < 0.99 * advice.best_fixed.total_cost:
         note += " The cheapest size is not a whole number of your instances."
@@ -77,7 +71,7 @@ def _cumulative(advice: Advice) -> str:
         )
         for row in rows(advice)
     ]
-    y = linear(0, max(row.result.total_cost for row in rows(advice)), _dollars)
+    y = linear(0, max(row.result.total_cost for row in rows(advice)), format_money)
     note = "The total, from the start of the trace."
     return _card("Cumulative cost", note, time_axis(advice.ebbcache.elapsed_s), y, lines)
 

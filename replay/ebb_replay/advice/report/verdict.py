@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 
-from ebb_policy.units import HOUR_S, format_bytes, format_seconds
+from ebb_policy.units import HOUR_S, format_bytes, format_money, format_seconds
 from ebb_replay.advice.analysis import Advice
 from ebb_replay.advice.assumptions import is_given
-from ebb_replay.advice.text import MONTH_S, change, money, saving
+from ebb_replay.advice.text import MONTH_S, change, saving
 from ebb_replay.simulator import Result
 
 # A smaller saving does not pay for another hop, and is within what the simulation leaves out.
@@ -87,11 +87,11 @@ def _shortfall(advice: Advice) -> str | None:
 def _gains(advice: Advice) -> list[str]:
     ours, now = advice.ebbcache.total_cost, advice.now
     gain = monthly(advice, advice.best_fixed.total_cost - ours)
-    gains = [f"That saves {money(gain)} a month at this trace's rate."]
+    gains = [f"That saves {format_money(gain)} a month at this trace's rate."]
     if now and now is not advice.best_fixed:
         gains.append(
             f"Against your {format_bytes(now.mean_bytes)} it saves "
-            f"{money(monthly(advice, now.total_cost - ours))} a month, or "
+            f"{format_money(monthly(advice, now.total_cost - ours))} a month, or "
             f"{saving(ours, now.total_cost):.0%}."
         )
     if gain < _SMALL_MONTHLY_SAVING:
