@@ -1,6 +1,5 @@
 """How a live replay looks in a terminal and in a pipe."""
 
-from bisect import bisect_right
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -9,6 +8,7 @@ from rich.console import Console
 
 from ebb_policy.units import format_bytes, format_money, format_seconds
 from ebb_replay.live.run import Outcome, Progress
+from ebbcache.display.chart import block_chart, blocks
 from ebbcache.display.terminal import cost_table
 
 _CHART_COLUMNS = 60
@@ -43,7 +43,7 @@ def watch(console: Console) -> Iterator[Callable[[Progress], None]]:
         if instances and now.instances != instances:
             verb = "grows" if now.instances > instances else "shrinks"
             change = f"pool {verb:7} {instances} -> {now.instances}"
-            console.print(f"{at}  {change}  {_block(console) * min(now.instances, 40)}")
+            console.print(f"{at}  {change}  {blocks(console)[-1] * min(now.instances, 40)}")
         instances = now.instances
         hits = (now.requests - now.misses) / max(now.requests, 1)
         state = f"hits {hits:.1%}, memory {format_bytes(now.billed_bytes)}"
@@ -58,28 +58,18 @@ def watch(console: Console) -> Iterator[Callable[[Progress], None]]:
         yield show
 
 
-def _block(console: Console) -> str:
-    return "#" if console.options.ascii_only else "█"
-
-
 def print_pool(console: Console, outcome: Outcome) -> None:
     """Chart the memory paid for over time, unless it never changed."""
     pool = outcome.pool
     if len({sample.billed_bytes for sample in pool}) == 1:
         return
     times_s = [sample.elapsed_s for sample in pool]
-    columns = [
-        pool[bisect_right(times_s, (column + 0.5) / _CHART_COLUMNS * outcome.trace_s) - 1]
-        for column in range(_CHART_COLUMNS)
-    ]
-    top_bytes = max(sample.billed_bytes for sample in pool)
+    sizes = [sample.billed_bytes for sample in pool]
     by_instance = outcome.prices.billing == "instance"
     rows = min(max(s.instances for s in pool), _CHART_ROWS) if by_instance else _CHART_ROWS
     console.print("\nPool size over time" if by_instance else "\nMemory in use over time")
-    for row in range(rows, 0, -1):
-        filled = (sample.billed_bytes >= (row - 0.5) / rows * top_bytes for sample in columns)
-        cells = "".join(_block(console) if full else " " for full in filled)
-        console.print(f"{format_bytes(row / rows * top_bytes):>9} |{cells.rstrip()}")
+    for row, cells in enumerate(block_chart(console, times_s, sizes, _CHART_COLUMNS, rows)):
+        console.print(f"{format_bytes((rows - row) / rows * max(sizes)):>9} |{cells}")
     console.print(f"{'':9}  0{format_seconds(outcome.trace_s):>{_CHART_COLUMNS - 1}}")
 
 

@@ -1,7 +1,6 @@
 """How a server's status looks in a terminal."""
 
-from bisect import bisect_right
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from itertools import pairwise
 from typing import Any
 
@@ -11,6 +10,7 @@ from rich.table import Table
 from ebb_policy.errors import escaped
 from ebb_policy.units import HOUR_S, format_bytes, format_money, format_seconds
 from ebb_replay.advice.text import MONTH_S
+from ebbcache.display.chart import block_chart
 from ebbcache.display.terminal import cost_table
 
 DECISIONS_SHOWN = 5
@@ -24,8 +24,7 @@ def print_status(console: Console, status: Status) -> None:
         console.print(escaped(notice), style="yellow")
     figures = Table.grid(padding=(0, 2))
     figures.add_column(style="bold", no_wrap=True)
-    ramp = "_.:-=+*#" if console.options.ascii_only else "▁▂▃▄▅▆▇█"
-    for name, text in (*_figures(status), *_charts(status["history"], ramp)):
+    for name, text in (*_figures(status), *_charts(console, status["history"])):
         figures.add_row(name, escaped(text))
     for table in (figures, _classes(status), _instances(status)):
         console.print(table)
@@ -73,26 +72,19 @@ def _figures(status: Status) -> Iterator[tuple[str, str]]:
     yield "Mean TTL", f"{ttl}, {status['mean_lambda']:.2f} of break-even"
 
 
-def _charts(history: dict[str, list[float]], ramp: str) -> Iterator[tuple[str, str]]:
+def _charts(console: Console, history: dict[str, list[float]]) -> Iterator[tuple[str, str]]:
     times_s = history["elapsed_s"]
     if len(times_s) < 3:
         return
-    step_s = (times_s[-1] - times_s[0]) / _CHART_COLUMNS
-    columns = [
-        bisect_right(times_s, times_s[0] + (column + 0.5) * step_s) - 1
-        for column in range(_CHART_COLUMNS)
-    ]
-
-    def chart(values: Sequence[float]) -> str:
-        top = max(values) or 1
-        return "".join(ramp[round(max(0, values[at]) / top * (len(ramp) - 1))] for at in columns)
-
     costs = (history[name] for name in ("memory_cost", "miss_cost", "write_cost"))
     totals = zip(times_s, *costs, strict=True)
     rates = [(sum(b[1:]) - sum(a[1:])) / (b[0] - a[0]) for a, b in pairwise(totals)]
-    yield "Worth keeping", chart(history["virtual_bytes"])
-    yield "Provisioned", chart(history["instances"])
-    yield "Cost per hour", chart(rates)
+    for name, values in (
+        ("Worth keeping", history["virtual_bytes"]),
+        ("Provisioned", history["instances"]),
+        ("Cost per hour", rates),
+    ):
+        yield name, block_chart(console, times_s, values, _CHART_COLUMNS)[0]
 
 
 def _classes(status: Status) -> Table:
