@@ -34,7 +34,7 @@ def render(advice: Advice, trace_name: str, config: str, notes: Mapping[str, int
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <title>ebbcache advice: {name}</title>
 <link rel="icon" href="data:,">
-<style>{files("ebb_replay.advice.report").joinpath("page.css").read_text("utf-8")}</style>
+<style>{_style()}</style>
 </head>
 <body>
 <header>
@@ -74,6 +74,12 @@ def render(advice: Advice, trace_name: str, config: str, notes: Mapping[str, int
 </body>
 </html>
 """
+
+
+def _style() -> str:
+    theme = files("ebb_proxy.monitoring.page") / "theme.css"
+    own = files("ebb_replay.advice.report") / "page.css"
+    return theme.read_text("utf-8") + own.read_text("utf-8")
 
 
 def _cells(cells: Iterable[str]) -> str:
