@@ -12,6 +12,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 
 from ebb_policy.errors import UserError
+from ebb_proxy.resp.frame import encode
 from ebb_replay.live.cache_aside import Change
 from ebb_scaler.backend.endpoint import Endpoint as ServerEndpoint
 from ebb_scaler.backend.urls import parse_url_and_db
@@ -130,9 +131,8 @@ class RedisConnection(Stream):
 
     def call(self, *words: str) -> str:
         """Run one command whose reply is text."""
-        parts = [b"$%d\r\n%b\r\n" % (len(word), word) for word in map(str.encode, words)]
         with self._network():
-            self._socket.sendall(b"*%d\r\n%b" % (len(parts), b"".join(parts)))
+            self._socket.sendall(encode([word.encode() for word in words]).data)
             line = self._line()
             if line.startswith(b"+"):
                 return line[1:-2].decode(errors="replace")
