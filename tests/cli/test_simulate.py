@@ -37,7 +37,7 @@ def test_json_lists_the_policies_in_the_order_asked(simulate):
 def test_the_table_shows_the_configured_policy_lru_and_the_bound(simulate):
     lines = simulate("--set=policy.name=breakeven").stdout.splitlines()
     rows = {cells[0]: cells for cells in map(str.split, lines) if cells}
-    assert rows["ttl-opt"][-2:] == ["5.0000", "0.833"]
+    assert rows["ttl-opt"][-2:] == ["$5.00", "0.833"]
     assert {"breakeven", "lru"} < rows.keys()
 
 
