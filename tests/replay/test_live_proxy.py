@@ -82,7 +82,8 @@ def test_the_demo_resizes_both_ways_and_cleans_up(tmp_path_factory):
     shortened = (
         # A shell's background job starts with Ctrl-C ignored, and so would this.
         "import signal; signal.signal(signal.SIGINT, signal.default_int_handler); "
-        "from ebbcache import demo, main; demo.REQUESTS = 20_000; demo._CLOCK_STEP_S = 600; "
+        "from ebbcache import main; from ebbcache.runtime import demo; "
+        "demo.REQUESTS = 20_000; demo._CLOCK_STEP_S = 600; "
         "demo.INSTANCE_BYTES = 8_000_000; main.main()"
     )
     command = [sys.executable, "-c", shortened, "demo", "--seconds", "0", "--stay"]
