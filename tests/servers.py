@@ -2,6 +2,7 @@
 
 import json
 import os
+import random
 import re
 import shutil
 import socket
@@ -19,6 +20,12 @@ from ebb_policy.slots import key_slot
 from ebb_scaler.pool.slot_plan import assign_slots
 from ebb_scaler.provisioners.local import find_server
 from tests.wire import Wire
+
+# Below the ephemeral ports of Linux and macOS.
+_PORTS = range(20_000, 32_768)
+# More than any test needs at once, and few enough for a limit of 256 descriptors.
+_MAX_CLAIMS = 64
+_claims = []
 
 
 def wait_until(condition, timeout_s=30):
@@ -38,9 +45,25 @@ def need(program):
 
 
 def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+    """A TCP port that stays free until the caller's server binds it, and over a restart.
+
+    The kernel gives none of these to an outgoing connection or to a bind of port 0. Other test
+    processes keep off it because this one holds the UDP port of the same number.
+    """
+    for port in random.SystemRandom().sample(_PORTS, 1000):
+        claim = socket.socket(type=socket.SOCK_DGRAM)
+        try:
+            claim.bind(("127.0.0.1", port))
+            with socket.socket() as probe:
+                probe.bind(("127.0.0.1", port))
+        except OSError:
+            claim.close()
+            continue
+        _claims.append(claim)
+        if len(_claims) > _MAX_CLAIMS:
+            _claims.pop(0).close()
+        return port
+    pytest.fail(f"no port is free in {_PORTS}")
 
 
 def key_on(shard, shards, prefix="k"):
