@@ -2,7 +2,8 @@ from contextlib import ExitStack
 
 import pytest
 
-from tests.servers import Proxy, Server
+from tests.servers import Proxy, Server, wait_until
+from tests.shared import Shared
 
 
 def _starter(kind, tmp_path_factory):
@@ -28,15 +29,20 @@ def start_proxy(tmp_path_factory, start_server):
 
 @pytest.fixture(scope="session")
 def _three_shards(tmp_path_factory):
-    proxy = Proxy(tmp_path_factory.mktemp("shared"), pool__min_instances=3, pool__max_instances=3)
-    yield proxy
-    proxy.stop()
+    def build(start):
+        return start(Proxy, pool__min_instances=3, pool__max_instances=3)
+
+    with Shared(tmp_path_factory, build) as shared:
+        yield shared
 
 
 @pytest.fixture
-def proxy(_three_shards):
+def proxy(_three_shards, request):
     """An empty ebbcache over three shards, shared by the tests that do not change it."""
-    _three_shards.wire().pipeline("FLUSHALL", "SCRIPT FLUSH", "FUNCTION FLUSH")
-    yield _three_shards
-    _three_shards.close_clients()
-    assert "Traceback" not in _three_shards.log
+    with _three_shards.lend(request) as proxy:
+        wire, nobody = proxy.wire(), [b"*0\r\n", b":0\r\n"]
+        wire.pipeline("FLUSHALL", "SCRIPT FLUSH", "FUNCTION FLUSH")
+        # The instances hear only a moment later that the last test's subscribers have left.
+        wait_until(lambda: wire.pipeline("PUBSUB CHANNELS", "PUBSUB NUMPAT") == nobody)
+        yield proxy
+        proxy.close_clients()

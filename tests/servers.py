@@ -74,6 +74,11 @@ def key_on(shard, shards, prefix="k"):
 
 
 class _Process:
+    @property
+    def fault(self):
+        code = self.process.poll()
+        return None if code is None else f"{type(self).__name__} exited with status {code}"
+
     def client(self, **options):
         client = redis.Redis("127.0.0.1", self.port, **options)
         self._opened.append(client)
@@ -146,6 +151,11 @@ class Proxy(_Process):
     @property
     def log(self):
         return self.log_path.read_text()
+
+    @property
+    def fault(self):
+        log = self.log
+        return log if "Traceback" in log else super().fault
 
     def http(self, path):
         opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))

@@ -87,6 +87,10 @@ class Cluster:
         return [node for node in self.nodes if node.alive]
 
     @property
+    def fault(self):
+        return next(filter(None, (node.fault for node in self.nodes)), None)
+
+    @property
     def urls(self):
         return [node.url for node in self.primaries]
 

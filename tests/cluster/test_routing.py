@@ -10,6 +10,7 @@ from ebb_policy.slots import key_slot
 from ebb_scaler.backend.keys import SHARED_KEYS
 from tests.cluster.rig import Cluster
 from tests.servers import Proxy, wait_until
+from tests.shared import Shared
 
 OK, NIL, QUEUED, ABORTED = b"+OK\r\n", b"$-1\r\n", b"+QUEUED\r\n", b"*-1\r\n"
 _tags = (f"tag{number}" for number in itertools.count())
@@ -24,21 +25,30 @@ def array(*replies):
 
 
 @pytest.fixture(scope="module")
-def cluster(tmp_path_factory):
-    cluster = Cluster(tmp_path_factory.mktemp("cluster"), password="secret", timeout_ms=15_000)
-    yield cluster
-    cluster.stop()
+def _rig(tmp_path_factory):
+    def build(start):
+        cluster = start(Cluster, password="secret", timeout_ms=15_000)
+        pools = [{"provisioner": "static", "addresses": [url]} for url in cluster.urls[:2]]
+        return cluster, [start(Proxy, "--role", "proxy", pool=pool) for pool in pools]
+
+    with Shared(tmp_path_factory, build) as shared:
+        yield shared
 
 
-@pytest.fixture(scope="module")
-def proxies(cluster, tmp_path_factory, request):
-    started = []
-    for node in cluster.nodes[:2]:
-        settings = {"pool__provisioner": "static", "pool__addresses": [node.url]}
-        settings["listen__memcached"] = "127.0.0.1:0"
-        started.append(Proxy(tmp_path_factory.mktemp("proxy"), "--role", "proxy", **settings))
-        request.addfinalizer(started[-1].stop)
-    return started
+@pytest.fixture
+def rig(_rig, request):
+    with _rig.lend(request) as rig:
+        yield rig
+
+
+@pytest.fixture
+def cluster(rig):
+    return rig[0]
+
+
+@pytest.fixture
+def proxies(rig):
+    return rig[1]
 
 
 @pytest.fixture

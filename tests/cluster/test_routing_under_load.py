@@ -14,6 +14,7 @@ from tests.differential.compare import Comparison
 from tests.differential.generator import Generator
 from tests.faults.workload import Workload
 from tests.servers import Proxy, Server, key_on, need, wait_until
+from tests.shared import Shared
 
 # For a longer search: DIFFERENTIAL_SEEDS=20 pytest tests/cluster/test_routing_under_load.py
 SEEDS = range(int(os.environ.get("DIFFERENTIAL_SEEDS", "1")))
@@ -31,20 +32,24 @@ def over(cluster):
 
 
 @pytest.fixture(scope="module", params=["valkey", "redis"])
-def rig(request, tmp_path_factory):
+def _rig(request, tmp_path_factory):
     binary = need("redis-server") if request.param == "redis" else None
-    with contextlib.ExitStack() as running:
 
-        def start(kind, *arguments, **keywords):
-            started = kind(tmp_path_factory.mktemp(kind.__name__), *arguments, **keywords)
-            running.callback(started.stop)
-            return started
-
+    def build(start):
         # Blocking commands time out at the server's next tick.
         options = ("--hz", 500)
         cluster = start(Cluster, spares=1, options=options, binary=binary, timeout_ms=15_000)
         proxies = [start(Proxy, "--role", "proxy", **over(cluster)) for _ in range(2)]
-        yield cluster, proxies, start(Server, *options, binary=binary)
+        return cluster, proxies, start(Server, *options, binary=binary)
+
+    with Shared(tmp_path_factory, build) as shared:
+        yield shared
+
+
+@pytest.fixture
+def rig(_rig, request):
+    with _rig.lend(request) as rig:
+        yield rig
 
 
 @contextlib.contextmanager

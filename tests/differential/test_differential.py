@@ -6,6 +6,7 @@ from ebb_proxy.commands.table import COMMANDS
 from tests.differential.compare import Comparison, same
 from tests.differential.generator import Generator
 from tests.servers import Proxy, Server, need
+from tests.shared import Shared
 
 # For a longer search: DIFFERENTIAL_SEEDS=50 pytest tests/differential
 SEEDS = range(int(os.environ.get("DIFFERENTIAL_SEEDS", "1")))
@@ -18,24 +19,33 @@ NOT_DATA = {"pub/sub", "connection", "server", "refused"}
     params=[("valkey", 1), ("valkey", 3), ("redis", 1), ("redis", 3)],
     ids=lambda param: "{}-{}".format(*param),
 )
-def pair(request, tmp_path_factory):
+def _pair(request, tmp_path_factory):
     kind, shards = request.param
     binary = need("redis-server") if kind == "redis" else None
-    # As the pool's instances are set up, which OBJECT can tell.
-    options = ["--maxmemory", "500mb", "--maxmemory-policy", "allkeys-lru"]
-    server = Server(tmp_path_factory.mktemp("server"), *options, binary=binary)
-    request.addfinalizer(server.stop)
-    proxy = Proxy(
-        tmp_path_factory.mktemp("proxy"),
-        pool__server_binary=binary,
-        pool__min_instances=shards,
-        pool__max_instances=shards,
-    )
-    request.addfinalizer(proxy.stop)
-    # Blocking commands time out at the server's next tick.
-    for client in [server.client(), *map(proxy.instance, range(shards))]:
-        client.config_set("hz", 500)
-    return server, proxy, shards
+
+    def build(start):
+        # As the pool's instances are set up, which OBJECT can tell.
+        options = ["--maxmemory", "500mb", "--maxmemory-policy", "allkeys-lru"]
+        server = start(Server, *options, binary=binary)
+        proxy = start(
+            Proxy,
+            pool__server_binary=binary,
+            pool__min_instances=shards,
+            pool__max_instances=shards,
+        )
+        # Blocking commands time out at the server's next tick.
+        for client in [server.client(), *map(proxy.instance, range(shards))]:
+            client.config_set("hz", 500)
+        return server, proxy, shards
+
+    with Shared(tmp_path_factory, build) as shared:
+        yield shared
+
+
+@pytest.fixture
+def pair(_pair, request):
+    with _pair.lend(request) as pair:
+        yield pair
 
 
 @pytest.mark.parametrize("seed", SEEDS)

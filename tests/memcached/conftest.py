@@ -3,13 +3,22 @@ from contextlib import ExitStack, closing
 import pytest
 
 from tests.memcached.peers import Memcached, Peer
+from tests.shared import Shared
 
 
 @pytest.fixture(scope="session")
-def memcached():
-    server = Memcached()
-    yield server
-    server.stop()
+def _memcached(tmp_path_factory):
+    def build(start):
+        return start(Memcached)
+
+    with Shared(tmp_path_factory, build) as shared:
+        yield shared
+
+
+@pytest.fixture
+def memcached(_memcached, request):
+    with _memcached.lend(request) as server:
+        yield server
 
 
 @pytest.fixture

@@ -11,7 +11,7 @@ _LAST = 0xFFFFFFFF
 
 
 class Memcached(Server):
-    def __init__(self):
+    def __init__(self, _folder):
         self.port = free_port()
         self._opened = []
         # Its background threads hold items, which changes how it pads a counter.

@@ -14,19 +14,29 @@ from ebb_replay.live.run import Options, replay
 from ebbcache.display.status import print_status
 from ebbcache.display.terminal import plain_console
 from tests.servers import Proxy, need
+from tests.shared import Shared
 
 HOSTILE = "<img src=x onerror=\"document.title='x'\"></td><script>1</script>[bold]" + "w" * 90
 expect.set_options(timeout=20_000)
 
 
 @pytest.fixture(scope="module")
-def played(tmp_path_factory):
-    proxy = Proxy(tmp_path_factory.mktemp("page"), clock="replay", prices={"miss": 1e-2})
-    trace = generate("web", requests=1000, duration_s=6 * 3600)
-    address = parse_endpoint(f"127.0.0.1:{proxy.port}")
-    replay(trace, address, Options(size_scale=0.01, clock_step_s=600))
-    yield proxy
-    proxy.stop()
+def _played(tmp_path_factory):
+    def build(start):
+        proxy = start(Proxy, clock="replay", prices={"miss": 1e-2})
+        trace = generate("web", requests=1000, duration_s=6 * 3600)
+        address = parse_endpoint(f"127.0.0.1:{proxy.port}")
+        replay(trace, address, Options(size_scale=0.01, clock_step_s=600))
+        return proxy
+
+    with Shared(tmp_path_factory, build) as shared:
+        yield shared
+
+
+@pytest.fixture
+def played(_played, request):
+    with _played.lend(request) as proxy:
+        yield proxy
 
 
 @pytest.fixture(scope="module")

@@ -2,6 +2,7 @@ import pytest
 
 from tests.origins.web_server import WebServer
 from tests.servers import Proxy
+from tests.shared import Shared
 
 
 @pytest.fixture(scope="package")
@@ -18,16 +19,21 @@ def web(_web):
 
 
 @pytest.fixture(scope="package")
-def elsewhere():
-    """A second server, which no request may reach."""
+def _elsewhere():
     server = WebServer()
     yield server
     server.stop()
-    assert server.requests == []
+
+
+@pytest.fixture
+def elsewhere(_elsewhere):
+    """A second server, which no request may reach."""
+    yield _elsewhere
+    assert _elsewhere.reset() == []
 
 
 @pytest.fixture(scope="package")
-def _cache(tmp_path_factory, _web, elsewhere):
+def _cache(tmp_path_factory, _web, _elsewhere):
     def kind(name, **fields):
         origin = {"origin": f"{_web.url}/files", "origin_strip_prefix": f"{name}:"}
         return {"name": name, "pattern": f"{name}:*", **origin, **fields}
@@ -43,26 +49,25 @@ def _cache(tmp_path_factory, _web, elsewhere):
             origin_headers=[{"name": "X-Token", "value": "hunter4"}],
         ),
     ]
-    with pytest.MonkeyPatch.context() as patch:
-        for name in ("http_proxy", "HTTP_PROXY", "ALL_PROXY"):
-            patch.setenv(name, elsewhere.url)
-        for name in ("no_proxy", "NO_PROXY"):
-            patch.delenv(name, raising=False)
-        proxy = Proxy(
-            tmp_path_factory.mktemp("origins"),
-            classes=classes,
-            pool__min_instances=2,
-            pool__max_instances=3,
-            log__level="debug",
-        )
-    yield proxy
-    proxy.stop()
+
+    def build(start):
+        with pytest.MonkeyPatch.context() as patch:
+            for name in ("http_proxy", "HTTP_PROXY", "ALL_PROXY"):
+                patch.setenv(name, _elsewhere.url)
+            for name in ("no_proxy", "NO_PROXY"):
+                patch.delenv(name, raising=False)
+            pool = {"min_instances": 2, "max_instances": 3}
+            return start(Proxy, classes=classes, pool=pool, log__level="debug")
+
+    with Shared(tmp_path_factory, build) as shared:
+        yield shared
 
 
 @pytest.fixture
-def cache(_cache, web):
+def cache(_cache, web, elsewhere, request):
     """An empty ebbcache over two shards, whose classes read through to `web`."""
-    _cache.wire().call("FLUSHALL")
-    yield _cache
-    _cache.close_clients()
-    assert _cache.status()["proxy"]["faults"] == 0
+    with _cache.lend(request) as cache:
+        cache.wire().call("FLUSHALL")
+        yield cache
+        cache.close_clients()
+        assert cache.status()["proxy"]["faults"] == 0

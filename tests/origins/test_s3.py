@@ -1,4 +1,5 @@
 import os
+from contextlib import closing, contextmanager
 
 import boto3
 import pytest
@@ -6,12 +7,11 @@ from moto.server import ThreadedMotoServer
 
 from tests.origins.web_server import response
 from tests.servers import Proxy
+from tests.shared import Shared
 
 
-@pytest.fixture(scope="module")
-def s3(tmp_path_factory, _web, elsewhere):
-    """A client of moto's server, and a proxy that reads from it."""
-    folder = tmp_path_factory.mktemp("s3")
+@contextmanager
+def without_aws(folder):
     with pytest.MonkeyPatch.context() as patch:
         for name in list(os.environ):
             if name.startswith("AWS_") or name.lower().endswith("_proxy"):
@@ -21,27 +21,44 @@ def s3(tmp_path_factory, _web, elsewhere):
         patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
         patch.setenv("AWS_CONFIG_FILE", str(folder / "none"))
         patch.setenv("AWS_SHARED_CREDENTIALS_FILE", str(folder / "none"))
+        yield patch
+
+
+@pytest.fixture(scope="module")
+def _s3(tmp_path_factory, _web, _elsewhere):
+    folder = tmp_path_factory.mktemp("s3")
+    with without_aws(folder):
         moto = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
         moto.start()
         url = f"http://127.0.0.1:{moto.get_host_and_port()[1]}"
         client = boto3.client("s3", endpoint_url=url, region_name="us-east-1")
         client.create_bucket(Bucket="assets")
-        places = {
-            "s3": ("s3://assets/public", url),
-            "lost": ("s3://no-such-bucket", url),
-            "stub": ("s3://files", _web.url),
-        }
-        classes = [
-            {"name": name, "pattern": f"{name}:*", "origin": origin, "origin_endpoint": endpoint}
-            | {"origin_strip_prefix": f"{name}:", "origin_max_size": 1000, "origin_timeout": 30}
-            for name, (origin, endpoint) in places.items()
-        ]
-        patch.setenv("HTTP_PROXY", elsewhere.url)
-        proxy = Proxy(folder, classes=classes, prices={"miss": 1, "miss_per_gb": 1e6})
-    yield client, proxy
-    proxy.stop()
-    client.close()
+    places = {
+        "s3": ("s3://assets/public", url),
+        "lost": ("s3://no-such-bucket", url),
+        "stub": ("s3://files", _web.url),
+    }
+    classes = [
+        {"name": name, "pattern": f"{name}:*", "origin": origin, "origin_endpoint": endpoint}
+        | {"origin_strip_prefix": f"{name}:", "origin_max_size": 1000, "origin_timeout": 30}
+        for name, (origin, endpoint) in places.items()
+    ]
+
+    def build(start):
+        with without_aws(folder) as patch:
+            patch.setenv("HTTP_PROXY", _elsewhere.url)
+            return client, start(Proxy, classes=classes, prices={"miss": 1, "miss_per_gb": 1e6})
+
+    with closing(client), Shared(tmp_path_factory, build) as shared:
+        yield shared
     moto.stop()
+
+
+@pytest.fixture
+def s3(_s3, elsewhere, request):
+    """A client of moto's server, and a proxy that reads from it."""
+    with _s3.lend(request) as s3:
+        yield s3
 
 
 def test_objects_are_read_from_below_the_prefix(s3):

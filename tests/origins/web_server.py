@@ -1,6 +1,7 @@
 """An origin on loopback whose answers a test can spell out, and hold back."""
 
 import contextlib
+import socket
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
@@ -31,11 +32,20 @@ class _Handler(BaseHTTPRequestHandler):
 class _Server(ThreadingHTTPServer):
     request_queue_size = 128
 
+    def process_request(self, request, address):
+        self.web.open.add(request)
+        super().process_request(request, address)
+
+    def shutdown_request(self, request):
+        super().shutdown_request(request)
+        self.web.open.discard(request)
+
 
 class WebServer:
     def __init__(self, tls=None):
         self.flowing = threading.Event()
-        self.reset()
+        self.flowing.set()
+        self.answers, self.requests, self.open = {}, [], set()
         self._server = _Server(("127.0.0.1", 0), _Handler)
         self._server.web = self
         if tls:
@@ -44,9 +54,15 @@ class WebServer:
         threading.Thread(target=self._server.serve_forever, args=[0.02], daemon=True).start()
 
     def reset(self):
-        self.answers = {}
-        self.requests = []
+        """Returns the requests so far. One that its client gave up on may still be on its way."""
         self.flowing.set()
+        # Connections are accepted in order, so once this one has ended no earlier one is unseen.
+        with socket.create_connection(self._server.server_address, 30) as last:
+            last.shutdown(socket.SHUT_WR)
+            last.recv(1)
+        wait_until(lambda: not self.open)
+        requests, self.answers, self.requests = self.requests, {}, []
+        return requests
 
     def put(self, name, *arguments, **headers):
         self.answers[f"/files/{name}"] = response(*arguments, **headers)

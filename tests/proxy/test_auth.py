@@ -8,6 +8,7 @@ import redis
 
 from ebb_proxy.commands.table import COMMANDS
 from tests.servers import Proxy, wait_until
+from tests.shared import Shared
 
 OK = b"+OK\r\n"
 USERS = [
@@ -17,12 +18,19 @@ USERS = [
 
 
 @pytest.fixture(scope="module")
-def guarded(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("auth")
-    proxy = Proxy(folder, clock="replay", auth={"password": "hush-default", "users": USERS})
-    yield proxy
-    proxy.stop()
-    assert "hush" not in proxy.log
+def _guarded(tmp_path_factory):
+    def build(start):
+        return start(Proxy, clock="replay", auth={"password": "hush-default", "users": USERS})
+
+    with Shared(tmp_path_factory, build) as shared:
+        yield shared
+
+
+@pytest.fixture
+def guarded(_guarded, request):
+    with _guarded.lend(request) as proxy:
+        yield proxy
+        assert "hush" not in proxy.log
 
 
 def log_in(proxy, name):

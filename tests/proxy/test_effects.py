@@ -3,6 +3,7 @@
 import pytest
 
 from tests.servers import Proxy, wait_until
+from tests.shared import Shared
 
 VALUE = "x" * 1000
 DAY_S = 86_400
@@ -30,23 +31,28 @@ class Rig:
 
 
 @pytest.fixture(scope="module")
-def rig(tmp_path_factory):
-    proxy = Proxy(
-        tmp_path_factory.mktemp("effects"),
-        clock="replay",
-        pool__min_instances=3,
-        pool__max_instances=3,
-        prices={"billing": "usage", "memory_gb_hour": 3.6, "miss": 1e-6},
-        policy__name="breakeven",
-        scaler__epoch="1d",
-    )
-    yield Rig(proxy)
-    proxy.stop()
+def _rig(tmp_path_factory):
+    def build(start):
+        proxy = start(
+            Proxy,
+            clock="replay",
+            pool__min_instances=3,
+            pool__max_instances=3,
+            prices={"billing": "usage", "memory_gb_hour": 3.6, "miss": 1e-6},
+            policy__name="breakeven",
+            scaler__epoch="1d",
+        )
+        return Rig(proxy)
+
+    with Shared(tmp_path_factory, build) as shared:
+        yield shared
 
 
-@pytest.fixture(autouse=True)
-def _empty(rig):
-    rig.run("SELECT 0; FLUSHALL")
+@pytest.fixture
+def rig(_rig, request):
+    with _rig.lend(request) as rig:
+        rig.run("SELECT 0; FLUSHALL")
+        yield rig
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,7 @@ import pytest
 
 from ebb_policy.readwrite.registry import READ_WRITE_POLICIES
 from tests.servers import Proxy, key_on
+from tests.shared import Shared
 
 OK, NIL = b"+OK\r\n", b"$-1\r\n"
 SETTINGS = {
@@ -22,12 +23,19 @@ SETTINGS = {
 
 
 @pytest.fixture(scope="module")
-def gated(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("gated")
-    proxy = Proxy(folder, **SETTINGS, pool__min_instances=2, pool__max_instances=2)
-    yield proxy
-    assert proxy.status()["proxy"]["faults"] == 0
-    proxy.stop()
+def _gated(tmp_path_factory):
+    def build(start):
+        return start(Proxy, **SETTINGS, pool__min_instances=2, pool__max_instances=2)
+
+    with Shared(tmp_path_factory, build) as shared:
+        yield shared
+
+
+@pytest.fixture
+def gated(_gated, request):
+    with _gated.lend(request) as proxy:
+        yield proxy
+        assert proxy.status()["proxy"]["faults"] == 0
 
 
 def bulk(value):
