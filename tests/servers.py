@@ -37,6 +37,11 @@ def wait_until(condition, timeout_s=30):
     return result
 
 
+def was_given_ttl(pexpiretime, ttl_s, since_s):
+    """Exact however long the test was kept waiting, which the reply to TTL is not."""
+    return int(1000 * since_s) <= int(pexpiretime[1:]) - 1000 * ttl_s <= 1000 * time.time()
+
+
 def need(program):
     path = shutil.which(program)
     if path is None:

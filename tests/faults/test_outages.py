@@ -22,14 +22,26 @@ def once_served(wire, *words):
     return wait_until(lambda: (reply := wire.call(*words))[:1] != b"-" and reply)
 
 
+def test_a_frozen_instance_holds_up_only_its_own_keys(start_server, proxy_over):
+    servers = start_server(), start_server()
+    # Longer than a client of the test waits, so no reply can be owed to a timeout.
+    proxy = proxy_over(*servers, limits__backend_timeout=100)
+    stuck, other = proxy.wire(), proxy.wire()
+    requests = proxy.status()["proxy"]["requests"]
+    with frozen(servers[1].client()):
+        stuck.send("GET", B)
+        wait_until(lambda: proxy.status()["proxy"]["requests"] > requests)
+        assert other.pipeline(f"SET {A} 1", f"GET {A}") == [OK, b"$1\r\n1\r\n"]
+    assert stuck.read() == b"$-1\r\n"
+
+
 def test_a_frozen_instance_fails_only_its_own_keys(start_server, proxy_over):
     servers = start_server(), start_server()
     proxy = proxy_over(*servers, limits__backend_timeout=1)
     stuck, other = proxy.wire(), proxy.wire()
     with frozen(servers[1].client()):
         stuck.send("GET", B)
-        assert other.pipeline(f"SET {A} 1", f"GET {A}") == [OK, b"$1\r\n1\r\n"]
-        assert proxy.status()["instances"][1]["up"], "the other client waited for the timeout"
+        assert other.call("SET", A, 1) == OK
         assert b"did not answer in time" in stuck.read()
         # At a timeout each, these would outlast the test.
         assert all(b"unavailable" in stuck.call("SET", B, 1) for _ in range(500))
@@ -146,7 +158,7 @@ async def test_a_name_is_followed_to_its_new_address(start_server, tmp_path, mon
 
 def test_sigterm_answers_what_is_under_way_and_lets_waiters_go(start_server, proxy_over):
     server = start_server()
-    proxy = proxy_over(server, limits__drain_timeout=100)
+    proxy = proxy_over(server, limits__drain_timeout=100, limits__backend_timeout=100)
     busy, blocked, subscriber, idle = (proxy.wire() for _ in range(4))
     assert subscriber.call("SUBSCRIBE", "news").endswith(b":1\r\n")
     blocked.send("BLPOP", "queue", 0)

@@ -36,11 +36,13 @@ def elsewhere(_elsewhere):
 def _cache(tmp_path_factory, _web, _elsewhere):
     def kind(name, **fields):
         origin = {"origin": f"{_web.url}/files", "origin_strip_prefix": f"{name}:"}
-        return {"name": name, "pattern": f"{name}:*", **origin, **fields}
+        # Tests hold fetches up for as long as they need, through a resize too.
+        return {"name": name, "pattern": f"{name}:*", **origin, "origin_timeout": 150} | fields
 
     classes = [
         kind("web", origin_max_size="100KB", miss=1, miss_per_gb=1e6),
-        kind("brief", origin_ttl="100s", origin_timeout="200ms"),
+        kind("brief", origin_ttl="100s"),
+        kind("hasty", origin_timeout="200ms"),
         kind("few", origin_max_fetches=2),
         kind("big", origin_max_size="20MB"),
         kind(

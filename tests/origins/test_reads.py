@@ -1,12 +1,13 @@
 import gzip
 import itertools
+import time
 import zlib
 from base64 import b64encode
 
 import pytest
 
 from tests.origins.web_server import response
-from tests.servers import wait_until
+from tests.servers import wait_until, was_given_ttl
 
 NIL = b"$-1\r\n"
 
@@ -52,12 +53,15 @@ def test_mget_mixes_hits_fetches_and_absences(cache, web, spent, protocol):
 def test_ttls_come_from_the_class_or_from_getex(cache, web):
     web.put("a", b"1")
     web.put("b", b"2")
+    sent_s = time.time()
     replies = cache.wire().pipeline(
-        "GET brief:a", "TTL brief:a", "GETEX brief:b PERSIST", "TTL brief:b",
-        "GETEX web:a EX 500", "TTL web:a", "GETEX web:none EX 5",
+        "GET brief:a", "PEXPIRETIME brief:a", "GETEX brief:b PERSIST", "PEXPIRETIME brief:b",
+        "GETEX web:a EX 500", "PEXPIRETIME web:a", "GETEX web:none EX 5",
     )  # fmt: skip
     one, two = b"$1\r\n1\r\n", b"$1\r\n2\r\n"
-    assert replies == [one, b":100\r\n", two, b":-1\r\n", one, b":500\r\n", NIL]
+    assert replies[::2] == [one, two, one, NIL]
+    assert was_given_ttl(replies[1], 100, sent_s) and was_given_ttl(replies[5], 500, sent_s)
+    assert replies[3] == b":-1\r\n"
 
 
 def test_later_commands_of_a_pipeline_see_the_fetched_value(cache, web):
@@ -115,13 +119,13 @@ def test_fetches_wait_their_turn(cache, web):
 
 
 def test_the_queue_is_bounded_and_a_fetch_times_out(cache, web):
-    failures = counts(cache, "brief")["failures"]
+    failures = counts(cache, "hasty")["failures"]
     wire = cache.wire()
     with web.held():
-        assert b"origin_timeout" in wire.call("GET", "brief:a")
-        assert b"waiting for it" in wire.call("MGET", *(f"brief:{{a}}{n}" for n in range(4100)))
-    assert counts(cache, "brief")["failures"] == failures + 4101
-    assert counts(cache, "brief")["pending"] == 0
+        assert b"origin_timeout" in wire.call("GET", "hasty:a")
+        assert b"waiting for it" in wire.call("MGET", *(f"hasty:{{a}}{n}" for n in range(4100)))
+    assert counts(cache, "hasty")["failures"] == failures + 4101
+    assert counts(cache, "hasty")["pending"] == 0
 
 
 @pytest.mark.parametrize(

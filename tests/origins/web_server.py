@@ -20,7 +20,7 @@ class _Handler(BaseHTTPRequestHandler):
         answer = web.answers.get(self.path.partition("?")[0], response(status=404))
         web.headers = self.headers
         web.requests.append(self.path)
-        web.flowing.wait(30)
+        web.flowing.wait()
         with contextlib.suppress(ConnectionError):
             for part in [answer] if isinstance(answer, bytes) else answer:
                 self.wfile.write(part)

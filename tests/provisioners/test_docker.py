@@ -54,12 +54,15 @@ async def test_the_sweep_stops_only_spares(engine, monkeypatch):
 
 
 async def test_a_hanging_call_times_out_and_a_later_one_works(engine):
-    pool = engine.provisioner(timeout=1)
+    pool = engine.provisioner()
     await pool.open()
+    # Only the call that hangs gets so little time.
+    patient = pool._settings
+    pool._settings = patient.model_copy(update={"timeout": 1})
     engine.hanging = {"start"}
     with pytest.raises(ProvisionError, match=r"Cannot start .* no answer in 1 s"):
         await pool.start(0)
-    engine.hanging = set()
+    engine.hanging, pool._settings = set(), patient
     assert (await pool.start(0)).shard == 0
 
 

@@ -1,11 +1,12 @@
 """Write prices and read-write policies, through the real proxy."""
 
 import random
+import time
 
 import pytest
 
 from ebb_policy.readwrite.registry import READ_WRITE_POLICIES
-from tests.servers import Proxy, key_on
+from tests.servers import Proxy, key_on, was_given_ttl
 from tests.shared import Shared
 
 OK, NIL = b"+OK\r\n", b"$-1\r\n"
@@ -59,8 +60,10 @@ def test_writes_push_a_key_out_and_reads_bring_it_back(gated, policy):
     assert stored == [True] * write_hits + [False] * (6 - write_hits)
 
     assert wire.call("GET", key) == NIL
+    sent_s = time.time()
     assert wire.call("SET", key, "fill", "EX", 500) == OK
-    assert wire.pipeline(f"GET {key}", f"TTL {key}") == [bulk("fill"), b":500\r\n"]
+    assert wire.call("GET", key) == bulk("fill")
+    assert was_given_ttl(wire.call("PEXPIRETIME", key), 500, sent_s)
     assert wire.call("SET", key, "new") == OK
     assert wire.call("GET", key) == bulk("new")
 

@@ -52,7 +52,7 @@ async def running(tmp_path, monkeypatch):
     settings = {
         "listen": {"redis": "127.0.0.1:0", "memcached": None, "http": None},
         "state_dir": tmp_path,
-        "pool": {"provision_timeout": "2s"},
+        "pool": {"provision_timeout": "99s"},
     }
     async with (
         Service(Settings.model_validate(settings)) as service,
@@ -70,6 +70,10 @@ async def running(tmp_path, monkeypatch):
 async def test_a_failed_start_stops_no_traffic_and_leaks_nothing(running, fault, cause):
     scaler, provisioner, client = running
     provisioner.fault = fault
+    if fault == "start hangs":
+        # Only now, since a start that is meant to succeed may take longer on a busy machine.
+        assert scaler.pool.provisioned._timeout_s == 99
+        scaler.pool.provisioned._timeout_s = 2
     scaler.fix_size(3)
     while not scaler.pool.failures:
         assert await client.get("7") == b"7"
