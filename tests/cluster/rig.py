@@ -1,5 +1,6 @@
 """A real Redis Cluster on loopback."""
 
+from contextlib import contextmanager
 from pathlib import Path
 
 from ebb_scaler.backend.endpoint import Endpoint
@@ -39,6 +40,15 @@ class ClusterNode(Server):
 
     def topology(self):
         return parse_nodes(self.call("CLUSTER", "NODES"), self.endpoint)
+
+    @contextmanager
+    def keeping_its_keys(self):
+        """A reshard that needs them cannot end meanwhile, however late the test is."""
+        self.call("ACL", "SETUSER", "default", "-migrate")
+        try:
+            yield
+        finally:
+            self.call("ACL", "SETUSER", "default", "+migrate")
 
 
 class Cluster:

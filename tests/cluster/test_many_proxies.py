@@ -157,10 +157,11 @@ def test_replies_stay_right_through_a_reshard_and_the_death_of_its_scaler(deploy
     proxies[0].client().flushall()
     addresses = [("127.0.0.1", proxy.port) for proxy in proxies]
     with Workload(addresses, seed=1, databases=False) as workload:
-        assert proxies[0].wire().call("EBB", "SCALE", 5) == b"+OK\r\n"
-        wait_until(lambda: serving(cluster) > 3)
-        assert active.status()["resizing"]
-        active.process.kill()
+        with cluster.nodes[0].keeping_its_keys():
+            assert proxies[0].wire().call("EBB", "SCALE", 5) == b"+OK\r\n"
+            wait_until(lambda: serving(cluster) > 3)
+            assert active.status()["resizing"]
+            active.process.kill()
         wait_until(lambda: role(standby) == "scaler" and not standby.status()["resizing"], 120)
         assert serving(cluster) == 5
         resize_while(3, lambda: workload.advance(200))

@@ -76,10 +76,11 @@ def test_3_5_3_under_traffic_then_a_kill_in_mid_reshard(start_cluster, start_pro
             assert_consistent(cluster.nodes[0])
     assert proxy.status()["resize_failures"] == 0
 
-    proxy.wire().call("EBB", "SCALE", 5)
-    wait_until(lambda: any(node.topology().myself.importing for node in cluster.nodes[3:]))
-    proxy.process.kill()
-    proxy.process.wait()
+    with cluster.nodes[0].keeping_its_keys():
+        proxy.wire().call("EBB", "SCALE", 5)
+        wait_until(lambda: any(node.topology().myself.importing for node in cluster.nodes[3:]))
+        proxy.process.kill()
+        proxy.process.wait()
     assert min(map(len, slots_of(cluster.nodes))) < SLOTS // 5
     proxy.start()
     wait_until(lambda: min(map(len, slots_of(cluster.nodes))) == SLOTS // 5, 120)
@@ -121,7 +122,10 @@ async def fill(client, total_bytes):
     names = [f"big{number}" for number in range(total_bytes // 10_000)]
     for name in names:
         await client.set(name, b"x" * 10_000)
-    await asyncio.sleep(2.1)  # The server's own idle time guards keys of other proxies.
+    # The server's own idle time guards keys of other proxies.
+    for name in names[-20:]:
+        while await client.object("idletime", name) < 2:
+            await asyncio.sleep(0.02)
     for _ in range(3):
         await client.mget(names[:100])
     return names[:100]

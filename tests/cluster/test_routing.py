@@ -89,6 +89,8 @@ def move(cluster):
     move = Move(cluster)
     yield move
     move.finish()
+    # The next move must not begin on a node that has yet to hear of this one's epoch.
+    wait_until(lambda: cluster.agrees_on(move.slot, cluster.owner(move.slot)))
 
 
 def refusals(node, kind):
@@ -248,6 +250,7 @@ def test_a_subscriber_hears_each_message_once(proxy, proxies):
 def test_a_scan_across_proxies_finds_a_key_that_moves_behind_it(proxy, proxies, cluster, move):
     first, *_, last = sorted(cluster.nodes, key=lambda node: node.id)
     cluster.move(move.slot, last)
+    wait_until(lambda: cluster.agrees_on(move.slot, last))
     clients = itertools.cycle([each.client() for each in proxies])
     keys = {move.tag.encode(), *(b"k%d" % n for n in range(100))}
     next(clients).mset(dict.fromkeys(keys, 1))

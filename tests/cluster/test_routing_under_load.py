@@ -19,7 +19,6 @@ from tests.shared import Shared
 # For a longer search: DIFFERENTIAL_SEEDS=20 pytest tests/cluster/test_routing_under_load.py
 SEEDS = range(int(os.environ.get("DIFFERENTIAL_SEEDS", "1")))
 OPERATIONS = 3000
-EVERY_KIND = {"keys", "swaps", "scans", "pops", "entries", "messages"}
 # Each has its row in docs/differences.md.
 DIFFERENT = ("select", "move", "copy", "sort", "spublish", "sunsubscribe", "role")
 DIFFERENT_IN_A_MOVE = ("dbsize", "keys", "randomkey", "flushdb", "flushall", "watch")
@@ -125,8 +124,8 @@ def test_moves_cost_no_error_no_key_and_no_message(rig, seed):
         with moving(cluster, keys, seed) as moves:
             wait_until(lambda: len(moves) >= 25 or workload.wrong, 120)
         workload.advance(OPERATIONS)
+        workload.check_every_kind()
     assert not workload.wrong, "\n".join(workload.wrong)
-    assert set(workload.checked) == EVERY_KIND
 
 
 def offset(node):

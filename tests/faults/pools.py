@@ -154,6 +154,6 @@ def walk(pool, draw, resizes, operations_each, **allowed):
                 workload.load_script()
             workload.advance(operations_each)
             pool.proxy.close_clients()
+        workload.check_every_kind()
     assert not workload.wrong, "\n".join(workload.wrong)
-    assert set(workload.checked) == {"keys", "swaps", "scans", "pops", "entries", "messages"}
     return workload

@@ -25,6 +25,7 @@ _SHARED_DB, _STABLE_DB = 8, 9
 _STABLE_KEYS = {b"stable:%d" % number for number in range(600)}
 _EXCUSES = (b"ERR ebbcache: instance", b"NOSCRIPT", NO_REPLY)
 _REST_S = 0.005
+_KINDS = {"keys", "swaps", "scans", "pops", "entries", "messages"}
 
 
 class Client:
@@ -133,6 +134,10 @@ class Workload:
     def advance(self, operations):
         goal = self.operations - self.errors + operations
         wait_until(lambda: self.operations - self.errors >= goal or self.wrong, 120)
+
+    def check_every_kind(self):
+        """Some kinds of client need many round trips for one check."""
+        wait_until(lambda: set(self.checked) == _KINDS or self.wrong, 120)
 
     def load_script(self):
         """Again after a restart of the proxy, as a client does on NOSCRIPT."""

@@ -16,8 +16,16 @@ NUMBERS = [0, 1, 7, 99, 10**10 - 1, 10**10, 2**53 + 1]
 VALUES = [b"%d" % n for n in NUMBERS] + [b"", b"x", b"a\r\nb\0\xff", b" 12", b"3 x", b"-1", b"007"]
 VALUES += [b"%d" % 2**64, b"y" * 3000]
 FLAGS = [0, 0, 1, 2**31, 2**32 - 1]
-LIVE = [0, 0, 1000, 2000, 2_592_000, int(time.time()) + 5000]
+LIVE = [0, 0, 1000, 2000, 2_592_000]
 OVER = [2_592_001, -1]
+
+
+@pytest.fixture(autouse=True)
+def _with_a_date():
+    """Taken for each test. Some 500 s later, `comparable` could round its two TTLs apart."""
+    LIVE.append(int(time.time()) + 5000)
+    yield
+    LIVE.pop()
 
 
 def classic(draw, key, cas):
@@ -131,14 +139,15 @@ def test_replies_match_during_resizes(connect, start_proxy, memcached):
     proxy.client().mset({f"ballast:{number}": "x" for number in range(3000)})
     for dialect in (classic, meta, binary):
         pair = Pair(connect, proxy, memcached, dialect)
-        for count in (3, 1):
-            pair.compare_batch()
-            assert control.call("EBB", "SCALE", count) == b"+OK\r\n"
-            batches = 0
-            while proxy.status()["resizing"]:
+        # A resize can be over before the first batch, so go on until each direction has met one.
+        met = set()
+        while met != {3, 1}:
+            for count in (3, 1):
                 pair.compare_batch()
-                batches += 1
-            assert batches
+                assert control.call("EBB", "SCALE", count) == b"+OK\r\n"
+                while proxy.status()["resizing"]:
+                    pair.compare_batch()
+                    met.add(count)
     assert proxy.client().dbsize() >= 3000
 
 

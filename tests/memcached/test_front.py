@@ -73,8 +73,9 @@ def test_a_token_is_the_same_in_every_protocol(connect, proxy):
 
 def test_a_delayed_flush_takes_what_was_set_before_it_is_due(connect, proxy):
     peer = connect(proxy)
-    assert peer.say(b"flush_all 1") == b"OK\r\n"
-    old = store(peer, b"old", 500)
+    old = [*store(peer, b"old", 499), b"old499"]
+    # In one write, so that the second cannot pass while this process waits for a core.
+    assert peer.say(b"flush_all 1\r\nset old499 0 0 1\r\nv") == b"OK\r\nSTORED\r\n"
     wait_until(lambda: not count_found(peer, old[:1]))
     new = store(peer, b"new", 20)
     assert not count_found(peer, old)

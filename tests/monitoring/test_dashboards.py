@@ -76,6 +76,11 @@ class Prometheus:
         except OSError:
             return False
 
+    def scraped_after(self, after_s):
+        """The time of a scrape that succeeded. One that timed out leaves every series empty."""
+        query = f"timestamp(ebbcache_cost_total) > {after_s}"
+        return wait_until(lambda: self.values(query, time.time()), 60)[0] + 0.001
+
     def values(self, query, start_s, end_s=None, window="2s"):
         query = query.replace("$__rate_interval", window)
         data = self.get("query_range", query=query, start=start_s, end=end_s or start_s, step=0.25)
@@ -101,9 +106,8 @@ def run(tmp_path_factory):
         options = Options(speed=86400 / 5, size_scale=0.2, clock_step_s=600)
         outcome = replay(trace, parse_endpoint(f"127.0.0.1:{proxy.port}"), options)
         # Until a whole window of scrapes has seen policy time stand still.
-        still_s = time.time() + 2.5
-        wait_until(lambda: prometheus.values(f"timestamp(up) > {still_s}", time.time()))
-        span = (start_s, time.time())
+        still_s = prometheus.scraped_after(time.time())
+        span = (start_s, prometheus.scraped_after(still_s + 2.5))
         yield SimpleNamespace(prometheus=prometheus, outcome=outcome, span=span, proxy=proxy)
     finally:
         prometheus.process.kill()

@@ -1,8 +1,9 @@
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from tests.servers import key_on
+from tests.servers import key_on, wait_until
 
 A, B, C = (key_on(shard, 3) for shard in range(3))
 OK, QUEUED = b"+OK\r\n", b"+QUEUED\r\n"
@@ -51,6 +52,8 @@ def test_watch_across_shards_loses_no_update_under_contention(proxy):
         def attempt(pipe):
             attempts.append(keys)
             values = pipe.mget(keys)
+            if attempts.count(keys) == 1:
+                all_watching.wait(30)
             pipe.multi()
             pipe.mset({key: int(value) + 1 for key, value in zip(keys, values, strict=True)})
 
@@ -60,6 +63,7 @@ def test_watch_across_shards_loses_no_update_under_contention(proxy):
             client.incr(keys[0])
 
     groups = [(A, B), (B, C), (C, A), (A, B, C), (A,), (B,)]
+    all_watching = threading.Barrier(len(groups))
     with ThreadPoolExecutor(len(groups)) as threads:
         list(threads.map(add, groups))
     assert proxy.client().mget(A, B, C) == [b"280", b"240", b"160"]
@@ -69,19 +73,22 @@ def test_watch_across_shards_loses_no_update_under_contention(proxy):
 def test_a_blocking_pop_cannot_slip_between_the_check_and_the_commit(proxy):
     proxy.client().rpush(A, *range(1500))
 
+    taken = []
+
     def with_watch():
-        wire, taken = proxy.wire(), []
+        wire = proxy.wire()
         while (head := wire.pipeline(f"WATCH {A} {B}", f"LINDEX {A} 0")[1]) != b"$-1\r\n":
             reply = wire.pipeline("MULTI", f"LPOP {A}", f"SET {B} 1", "EXEC")[-1]
             assert reply in (b"*-1\r\n", b"*2\r\n" + head + OK)
             taken.append(reply)
-        return taken
 
     with ThreadPoolExecutor(1) as threads:
         watcher, client = threads.submit(with_watch), proxy.client()
+        wait_until(lambda: taken or watcher.done())
         while client.blpop(A, 0.01):
             client.ping()
-        assert watcher.result()
+        watcher.result()
+    assert taken
 
 
 def test_a_client_that_leaves_inside_multi_has_done_nothing(proxy):

@@ -1,5 +1,6 @@
 import json
 import random
+import socket
 import subprocess
 import sys
 import time
@@ -18,6 +19,7 @@ from ebb_replay.live.cache_aside import PIPELINE_BYTES, CacheAside
 from ebb_replay.live.connection import Endpoint, ReplayError, parse_endpoint
 from ebb_replay.live.run import Options, replay
 from ebb_scaler.provisioners.local import find_server
+from tests.servers import wait_until
 
 PRICES = Prices(memory_gb_hour=2, miss=0.5, miss_per_gb=1000)
 
@@ -27,6 +29,11 @@ def trace_of(*rows):
     return [Chunk(np.array(at_s, float), pa.array(keys, pa.binary()), np.array(sizes))]
 
 
+def listens(path):
+    with socket.socket(socket.AF_UNIX) as probe:
+        return probe.connect_ex(str(path)) == 0
+
+
 @pytest.fixture
 def plain(tmp_path_factory):
     """A real server of 8 MB, and a client of it."""
@@ -34,8 +41,7 @@ def plain(tmp_path_factory):
     options = ["--port", "0", "--unixsocket", path, "--save", "", "--maxmemory", "8000000"]
     with subprocess.Popen([find_server(None), *options], stdout=subprocess.DEVNULL) as server:
         try:
-            while not path.exists() and server.poll() is None:
-                time.sleep(0.005)
+            wait_until(lambda: listens(path))
             with redis.Redis(unix_socket_path=str(path)) as client:
                 yield Endpoint(path=str(path)), client
         finally:

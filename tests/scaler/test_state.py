@@ -112,7 +112,10 @@ def test_the_bill_and_what_was_learned_survive_a_kill(start_proxy, tmp_path):
         client.mset(dict.fromkeys(KEYS, "x" * 1000))
     before = proxy.status()
     wait_until(lambda: (state.load("ledger") or {}).get("paid", {}).get("elapsed_s") == 29 * 60)
-    saved = wait_until(lambda: state.load("policy"))
+    # An earlier checkpoint, from before anything was learned, can still be there.
+    saved = wait_until(
+        lambda: (policy := state.load("policy")) and policy["state"]["curves"] and policy
+    )
     proxy.process.kill()
     proxy.process.wait()
     proxy.start()
