@@ -56,7 +56,10 @@ def test_heavy_eviction_takes_only_what_it_may(start_proxy, billing):
     assert client.mget("lock", "counter", "session:1") == [VALUE, b"7", VALUE]
     assert client.lrange("list", 0, -1) == [VALUE, b"last"]
     assert YEAR_S - 600 < client.ttl("lock") <= YEAR_S
-    assert [key for key in client.scan_iter(count=1000) if client.ttl(key) >= 0] == [b"lock"]
+    # Counted by the servers, since a key can be evicted between a SCAN and its TTL.
+    infos = [proxy.instance(shard).info() for shard in range(3)]
+    assert sum(info.get("db0", {}).get("expires", 0) for info in infos) == 1
+    assert [info["expired_keys"] for info in infos] == [0, 0, 0]
 
 
 def test_ttl_commands_see_no_deadline(start_proxy):
