@@ -190,8 +190,23 @@ def test_asking_reaches_past_a_script_load_and_through_a_transaction(proxy, move
     move.target.call("SCRIPT", "FLUSH")
     move.begin()
     assert client.evalsha(sha, 1, move.tag) == 1
-    transaction = client.pipeline().incr(move.tag).set("elsewhere", 1).evalsha(sha, 1, move.tag)
+    transaction = client.pipeline().evalsha(sha, 1, move.tag).set("elsewhere", 1).incr(move.tag)
     assert transaction.execute() == [2, True, 3]
+
+
+def test_a_script_finds_a_key_that_its_transaction_deleted(proxy, move):
+    def refused():
+        return sum(refusals(move.source, kind) for kind in ("TRYAGAIN", "ERR"))
+
+    wire, script = proxy.wire(), "return(redis.call('INCR',KEYS[1]))"
+    wire.pipeline(*move.lines("SET @a 7"))
+    move.begin()
+    before = refused()
+    for line in move.lines("MULTI", "DEL @a", f"EVAL {script} 1 @a", "EXEC"):
+        wire.send(*line.split())
+    wait_until(lambda: refused() > before)
+    move.finish()
+    assert [wire.read() for _ in range(4)][-1] == array(b":1\r\n", b":1\r\n")
 
 
 def test_a_redirect_out_of_the_cluster_is_not_followed(proxy, start_server):

@@ -41,6 +41,8 @@ Queued = list[tuple[Frame, Command]]
 _MULTI, _EXEC = encode([b"MULTI"]), encode([b"EXEC"])
 _LOCK = SHARED_KEYS["commit"]
 _UNLOCK = b"if redis.call('GET', KEYS[1]) == ARGV[1] then redis.call('DEL', KEYS[1]) end"
+# Leading zeros change neither a key's CRC nor its hash tag, so it stays in its slot.
+_ABSENT = bytes(16)
 _LOCK_RETRY_S = 0.002
 _LOCK_TIMEOUTS = 2
 
@@ -81,11 +83,15 @@ class _Share(FutureSink):
         for frame, command in self._parts:
             if command.handler == "name_keys":
                 unseen += map(frame.argument, command.key_indexes(frame))
+        keys = [key for f, command in self._parts for key in keys_of(f, command.key_indexes(f), 0)]
+        if keys and any(command.group == "script" for _, command in self._parts[1:]):
+            # In mid-move a node fails a script whose key an earlier step has deleted. A key that
+            # is always absent makes it refuse the whole instead, until the slot has moved.
+            unseen += [keys[0][1], _ABSENT + keys[0][1]]
         if unseen:
             # Named so that the node refuses the whole if it does not serve one of them.
             frames.append(encode([b"EXISTS", *unseen]))
         frames += [frame for frame, _ in self._parts]
-        keys = [key for f, command in self._parts for key in keys_of(f, command.key_indexes(f), 0)]
         bundle = Bundle(self._client, [*frames, _EXEC], keys, self)
         bundle.steps = self._parts
         bundle.grows = any(command.grows for _, command in self._parts)
