@@ -149,7 +149,7 @@ def test_a_replica_takes_over_by_request_and_when_its_primary_is_killed(tmp_path
             wait_until(lambda: "takes over" in proxy.log)
             wait_until(lambda: b"link_status:up" in first.call("INFO", "replication"))
             workload.advance(OPERATIONS)
-            errors = workload.errors
+            planned = workload.failed.copy()
 
             # With its replica caught up, Redis loses nothing, so no loss needs an excuse.
             second.call("CLIENT", "PAUSE", 60_000, "WRITE")
@@ -158,8 +158,11 @@ def test_a_replica_takes_over_by_request_and_when_its_primary_is_killed(tmp_path
             wait_until(lambda: proxy.log.count("takes over") == 2)
             workload.advance(OPERATIONS)
         assert not workload.wrong, "\n".join(workload.wrong)
-        # A requested failover can fail a few requests too, but only the kill is sure to.
-        assert errors < workload.errors
+        # The proxy drains the old primary's gate, then closes its links in one step. Only what
+        # goes round the gate can fail, once a client: three swap under WATCH, and one scans.
+        assert planned.keys() <= {"WATCH", "EXEC", "SCAN"}, planned
+        assert planned["WATCH"] + planned["EXEC"] <= 3 and planned["SCAN"] <= 1, planned
+        assert workload.errors > planned.total()
 
         assert proxy.client().rpush(key, "job") == 1
         assert waiter.read().endswith(b"job\r\n")

@@ -90,6 +90,8 @@ class Workload:
         """
         self.wrong = []
         self.operations = self.errors = 0
+        self.failed = Counter()
+        """The errors, by command."""
         self.checked = Counter()
         """How much each kind of client has verified."""
         self._addresses = itertools.cycle(addresses)
@@ -150,6 +152,7 @@ class Workload:
         with self._lock:
             self.operations += len(lines)
             self.errors += len(errors)
+            self.failed.update(line.split()[0] for line, _ in errors)
         for line, error in errors:
             self._expect(self._errors_allowed and error.startswith(_EXCUSES), f"{line}: {error}")
         if errors:
