@@ -242,6 +242,11 @@ class ClusterFleet(Fleet):
             for backend in paused:
                 await pauses.enter_async_context(backend.paused())
             await self.detours.settle(moved)
+            # A node answers PUBLISH before it tells the others. One more round trip sees that
+            # done, or a message could reach the new primary after a later one.
+            for number in leaving:
+                if (node := view.node(old.nodes[number].id)) is not None and not node.failed:
+                    await self.shards[number].ask([b"PING"])
             # Nothing below awaits, so no request sees half of the change.
             self._map, self.topology = cluster_map, view
             self._swap(old)
