@@ -1,14 +1,14 @@
 """`ebbcache serve` as a child process that cannot outlive this one."""
 
-import http.client
 import json
 import os
+import re
 import socket
 import subprocess
 import sys
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -30,8 +30,7 @@ class ChildServer:
     log: Path
 
     def failure(self, what: object) -> UserError:
-        lines = self.log.read_text(errors="replace").splitlines()[-_QUOTED_LINES:]
-        return UserError("\n  ".join([f"{what}. The server's log ends:", *lines]))
+        return _failure(what, self.log)
 
 
 @contextmanager
@@ -43,10 +42,9 @@ def child_server(
     `settings` maps dotted names to values. A port that is 0 or taken gives way to a free one.
     """
     with closing(Lifeline()) as lifeline:
-        redis_port, http_port = _free_ports(redis_port, http_port)
         everything = {
-            "listen.redis": f"{_HOST}:{redis_port}",
-            "listen.http": f"{_HOST}:{http_port}",
+            "listen.redis": f"{_HOST}:{_if_free(redis_port)}",
+            "listen.http": f"{_HOST}:{_if_free(http_port)}",
             "listen.memcached": None,
             "state_dir": str(lifeline.folder / "state"),
             "clock": "replay",
@@ -59,39 +57,36 @@ def child_server(
         command += [f"--set={name}={json.dumps(value)}" for name, value in everything.items()]
         log = lifeline.folder / "serve.log"
         process = lifeline.spawn(command, log)
-        server = ChildServer(
-            Endpoint(_HOST, redis_port), f"http://{_HOST}:{http_port}", process, log
-        )
         try:
-            _await_ready(server, http_port)
-            yield server
+            ports = _await_ports(process, log)
+            http_url = f"http://{_HOST}:{ports['http']}"
+            yield ChildServer(Endpoint(_HOST, ports["redis"]), http_url, process, log)
         except ReplayError as error:
-            raise server.failure(error) from error
+            raise _failure(error, log) from error
         finally:
             process.terminate()
             with suppress(subprocess.TimeoutExpired):
                 process.wait(_STOP_TIMEOUT_S)
 
 
-def _free_ports(*wanted: int) -> list[int]:
-    with ExitStack() as held:
-        ports = []
-        for port in wanted:
-            try:
-                listener = socket.create_server((_HOST, port))
-            except OSError:
-                listener = socket.create_server((_HOST, 0))
-            ports.append(held.enter_context(listener).getsockname()[1])
-        return ports
+def _if_free(port: int) -> int:
+    """Otherwise 0, so that the server chooses, and nobody can take its choice first."""
+    try:
+        socket.create_server((_HOST, port)).close()
+    except OSError:
+        return 0
+    return port
 
 
-def _await_ready(server: ChildServer, http_port: int) -> None:
+def _await_ports(process: subprocess.Popen[bytes], log: Path) -> dict[str, int]:
     deadline_s = time.monotonic() + _START_TIMEOUT_S
-    while server.process.poll() is None and time.monotonic() < deadline_s:
-        connection = http.client.HTTPConnection(_HOST, http_port, timeout=1)
-        with closing(connection), suppress(OSError, http.client.HTTPException):
-            connection.request("GET", "/readyz")
-            if connection.getresponse().status == http.client.OK:
-                return
+    while process.poll() is None and time.monotonic() < deadline_s:
+        if ready := re.search(r"Ready: .*\n", log.read_text(errors="replace")):
+            return {name: int(port) for name, port in re.findall(r"(\w+) on \S+:(\d+)", ready[0])}
         time.sleep(0.05)
-    raise server.failure("ebbcache serve did not start")
+    raise _failure("ebbcache serve did not start", log)
+
+
+def _failure(what: object, log: Path) -> UserError:
+    lines = log.read_text(errors="replace").splitlines()[-_QUOTED_LINES:]
+    return UserError("\n  ".join([f"{what}. The server's log ends:", *lines]))
