@@ -8,6 +8,8 @@ import sysconfig
 from collections.abc import Iterable
 from pathlib import Path
 
+from setup import DIRECTIVES
+
 ROOT = Path(__file__).parent.parent
 PACKAGES = ("proxy/ebb_proxy", "scaler/ebb_scaler", "policy/ebb_policy")
 SANITIZE = (
@@ -29,10 +31,11 @@ def instrument(library: Path, modules: Iterable[str]) -> None:
 
     compiler = [*os.environ.get("CC", "cc").split(), "-fPIC"]
     run(*compiler, "-O2", "-c", ROOT / "fuzz/coverage.c", "-o", "coverage.o")
+    directives = ",".join(f"{name}={value}" for name, value in DIRECTIVES.items())
     for module in modules:
         stem = module.replace(".", "/")
         source = f"{stem}.pyx" if (library / f"{stem}.pyx").exists() else f"{stem}.py"
-        run(sys.executable, "-m", "cython", "-3", "-X", "annotation_typing=False", "-I.", source)
+        run(sys.executable, "-m", "cython", "-X", directives, "-I.", source)
         include = sysconfig.get_path("include")
         run(*compiler, *SANITIZE, "-I", include, "-c", f"{stem}.c", "-o", f"{stem}.o")
         # Linked with no sanitizer: the engine preloads the runtime that comes with atheris.

@@ -1,4 +1,4 @@
-# cython: auto_pickle=False, cdivision=True
+# cython: cdivision=True
 """A TTL cache with renewal that holds no values, and what each access does to it.
 
 From Carra, Neglia and Michiardi, "Elastic Provisioning of Cloud Caches". Their cache has one TTL

@@ -1,4 +1,3 @@
-# cython: auto_pickle=False
 r"""Globs as in Redis's KEYS: `*`, `?`, `[a-c]`, `[^a]` and `\` to escape.
 
 Only the latest star is ever retried, so the worst case is pattern length times key length.

@@ -1,4 +1,4 @@
-# cython: auto_pickle=False, cdivision=True
+# cython: cdivision=True
 """How long each key's misses take, as a running mean, and what that time costs.
 
 The mean is equation 10 of Xie, Liu, Ji, Wu and Zhang, "LBSC+: Learning-based Cost-aware Caching

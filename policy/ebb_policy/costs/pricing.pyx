@@ -1,4 +1,3 @@
-# cython: auto_pickle=False
 """A key's class and what its miss costs: a fee plus a price per byte.
 
 The two-part price follows Mandarapu and Kunkunuru, "Caching for Dollars, Not Hits".

@@ -1,4 +1,4 @@
-# cython: auto_pickle=False, cdivision=True
+# cython: cdivision=True
 """Each shard's evictable keys in deadline order, at O(1) per change.
 
 A key that is before its deadline sits in one of 64 buckets of a row, and row n has buckets of

@@ -1,4 +1,4 @@
-# cython: auto_pickle=False, cdivision=True
+# cython: cdivision=True
 """Keys, packed in pages. A freed cell serves the next key that rounds to its size."""
 
 cimport cython

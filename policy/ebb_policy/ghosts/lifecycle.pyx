@@ -1,4 +1,4 @@
-# cython: auto_pickle=False, cdivision=True
+# cython: cdivision=True
 """What time does to a ghost: its deadline passes, the policy stops watching, it is forgotten.
 
 A ghost is on at most two rings. Its timer is set for the next of those events or for the end of

@@ -1,4 +1,4 @@
-# cython: auto_pickle=False, cdivision=True
+# cython: cdivision=True
 """What happens to many keys at once: evictions, a new slot map, a flush, new classes.
 
 The last three only leave a mark and start a sweep of the table, which goes on in steps. Until it

@@ -1,4 +1,4 @@
-# cython: auto_pickle=False, cdivision=True
+# cython: cdivision=True
 """Ghosts by key: flat records, chained from an index that grows by linear hashing.
 
 An insert splits at most one bucket, so there is never a pause to rehash. Freed records are

@@ -1,4 +1,4 @@
-# cython: auto_pickle=False, cdivision=True
+# cython: cdivision=True
 """One timer per ghost, in a hierarchy of wheels with 64 buckets each.
 
 After Varghese and Lauck, "Hashed and Hierarchical Timing Wheels". Bitmaps skip empty buckets, so

@@ -1,4 +1,4 @@
-# cython: auto_pickle=False, cdivision=True
+# cython: cdivision=True
 """The virtual cache's bookkeeping: bytes by slot, shard and class, their integrals, and misses."""
 
 from ebb_policy.costs.class_totals import ClassTotals

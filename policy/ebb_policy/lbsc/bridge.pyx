@@ -1,4 +1,3 @@
-# cython: auto_pickle=False
 """What the proxy needs to rank in another process: batches as bytes, and guarded evictions."""
 
 from libc.stdint cimport uint16_t, uint32_t

@@ -1,4 +1,4 @@
-# cython: auto_pickle=False, cdivision=True
+# cython: cdivision=True
 """Each key's features, and the sliding window that turns them into labelled rows.
 
 Section IV-C of the LBSC+ paper. Each request takes two rows: one of its own key, as admission sees

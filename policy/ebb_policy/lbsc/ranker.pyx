@@ -1,4 +1,4 @@
-# cython: auto_pickle=False, cdivision=True
+# cython: cdivision=True
 """Rank keys by miss price per byte, over the predicted number of requests until their next read.
 
 From Xie, Liu, Ji, Wu and Zhang, "LBSC+: Learning-based Cost-aware Caching with Performance

@@ -1,4 +1,4 @@
-# cython: auto_pickle=False, cdivision=True
+# cython: cdivision=True
 """Learn, for each kind of key, the share λ of its break-even time that costs least.
 
 A key's kind is how often it was requested lately, by a fast and a slow counter, with its

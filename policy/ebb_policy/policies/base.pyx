@@ -1,4 +1,3 @@
-# cython: auto_pickle=False
 """What a TTL policy is shown and what it answers. base.pyi describes each member."""
 
 cimport cython

@@ -1,4 +1,4 @@
-# cython: auto_pickle=False, cdivision=True
+# cython: cdivision=True
 """When keys of one kind come back, and the TTL that makes the most of it.
 
 This is a life table. Ages are in break-even times, in half-octave bins up to 4. A gap ends in a

@@ -1,4 +1,3 @@
-# cython: auto_pickle=False
 """Keeps write-heavy keys out of a cache, by a two-state machine for each key.
 
 Algorithm 1 of "Caching with Dual Costs" (Dasgupta, Kumar and Sarlos). The gate knows nothing of

@@ -1,4 +1,3 @@
-# cython: auto_pickle=False
 """A gate in front of the virtual cache, for the proxy and for the simulation of it."""
 
 from libc.stdint cimport uint32_t, uint8_t

@@ -1,4 +1,3 @@
-# cython: auto_pickle=False
 """An item as a Redis string. operate.lua reads and writes the same layout, in network order:
 
     version (1 byte) | marks (1) | flags (4) | stamp (8) | CAS (8, only with OWN_CAS) | value

@@ -1,4 +1,3 @@
-# cython: auto_pickle=False
 """Takes lines and counted blocks from a client's input."""
 
 cimport cython
