@@ -13,7 +13,7 @@ import numpy as np
 import pyarrow as pa
 
 from ebb_policy.batch import AccessBatch
-from ebb_policy.fixed.clairvoyant.future import Clairvoyant
+from ebb_policy.fixed.clairvoyant import Clairvoyant
 from ebb_policy.lbsc.settings import LbscSettings
 from ebb_policy.settings import KeyClass, PolicySettings, Prices
 from ebb_policy.units import GB

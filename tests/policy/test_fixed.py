@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from ebb_policy.batch import AccessBatch, Op
 from ebb_policy.costs.pricing import Tariff
-from ebb_policy.fixed.clairvoyant.future import Clairvoyant, Future
+from ebb_policy.fixed.clairvoyant import Clairvoyant, Future
 from ebb_policy.fixed.registry import FIXED_POLICIES
 from ebb_policy.settings import KeyClass, Prices
 

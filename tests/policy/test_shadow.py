@@ -4,7 +4,7 @@ import pytest
 from ebb_policy.baseline.shadow import ShadowLru
 from ebb_policy.batch import AccessBatch, Op
 from ebb_policy.costs.pricing import Tariff
-from ebb_policy.fixed.classic.lru import Lru
+from ebb_policy.fixed.classic import Lru
 from ebb_policy.settings import Prices
 
 FEE = Prices(miss=1, miss_per_gb=0)

@@ -3,7 +3,7 @@ from libc.stdint cimport uint32_t, uint64_t
 from ebb_policy.batch cimport Access
 from ebb_policy.costs.cache_model cimport CacheModel
 from ebb_policy.tables.heap cimport Heap
-from ebb_policy.tables.key_table cimport KeyTable
+from ebb_policy.tables.key_table cimport Entry, KeyTable
 
 cdef class FixedCache(CacheModel):
     cdef KeyTable table
@@ -34,3 +34,9 @@ cdef class FixedCache(CacheModel):
     cdef int _set_timer(self, uint32_t index, double deadline_s) except -1
     cdef int _make_room(self, uint64_t size_bytes) except -1
     cdef int _remove(self, uint32_t index) except -1
+
+cdef class RankedCache(FixedCache):
+    cdef Heap ranks
+    cdef double evicted_rank
+
+    cdef double rank(self, const Entry* entry, double miss_cost) except? -1

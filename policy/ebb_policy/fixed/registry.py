@@ -1,15 +1,10 @@
 """The fixed-size policies, by the name that `simulate` takes."""
 
 from ebb_policy.fixed.base import FixedCache
-from ebb_policy.fixed.clairvoyant.belady import Belady
-from ebb_policy.fixed.clairvoyant.belady_size_cost import BeladySizeCost
-from ebb_policy.fixed.clairvoyant.future import Clairvoyant
-from ebb_policy.fixed.classic.gds import Gds
-from ebb_policy.fixed.classic.gdsf import Gdsf
-from ebb_policy.fixed.classic.lfu import Lfu
-from ebb_policy.fixed.classic.lru import Lru
-from ebb_policy.fixed.classic.s3fifo import S3Fifo
+from ebb_policy.fixed.clairvoyant import Belady, BeladySizeCost, Clairvoyant
+from ebb_policy.fixed.classic import Gds, Gdsf, Lfu, Lru
 from ebb_policy.fixed.lbsc import Lbsc
+from ebb_policy.fixed.s3fifo import S3Fifo
 
 FIXED_POLICIES: dict[str, type[FixedCache]] = {
     "lru": Lru,

@@ -5,7 +5,3 @@ cdef struct State:
 cdef class Machine:
     cdef void read(self, State* state, double miss_cost, double write_cost) noexcept
     cdef void write(self, State* state, double miss_cost, double write_cost) noexcept
-
-cdef inline bint reaches(double cost, double mark) noexcept:
-    # Ten writes at a tenth of a miss must come to a miss, however they round.
-    return cost >= mark * (1 - 1e-9)

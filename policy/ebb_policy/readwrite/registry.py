@@ -1,8 +1,6 @@
 """The read-write policies, by the name that a key class and `simulate` take."""
 
-from ebb_policy.readwrite.machine import Machine
-from ebb_policy.readwrite.ski import Ski
-from ebb_policy.readwrite.work import Work
+from ebb_policy.readwrite.machine import Machine, Ski, Work
 
 MACHINES: dict[str, type[Machine]] = {
     "rw-ski": Ski,

@@ -10,7 +10,7 @@ and look on both sides of the best sizes found. A few whole instances are simply
 from collections.abc import Iterable
 from itertools import pairwise
 
-from ebb_policy.fixed.clairvoyant.future import Future
+from ebb_policy.fixed.clairvoyant import Future
 from ebb_replay.chunk import Chunk
 from ebb_replay.simulation.fixed import FixedRun
 from ebb_replay.simulation.play import play

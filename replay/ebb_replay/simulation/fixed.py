@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from ebb_policy.batch import AccessBatch
 from ebb_policy.costs.cache_model import CacheModel
 from ebb_policy.fixed.base import FixedCache
-from ebb_policy.fixed.clairvoyant.future import Clairvoyant, Future
+from ebb_policy.fixed.clairvoyant import Clairvoyant, Future
 from ebb_policy.fixed.lbsc import Lbsc
 from ebb_policy.fixed.registry import FIXED_POLICIES, ONLINE_POLICIES
 from ebb_policy.readwrite.gate import Gate

@@ -7,3 +7,6 @@ class Future(CacheModel):
 class Clairvoyant(FixedCache):
     future: Future | None
     """It must have consumed the whole trace before the cache is given any of it."""
+
+class Belady(Clairvoyant): ...
+class BeladySizeCost(Clairvoyant): ...

@@ -1,1 +1,0 @@
-"""Eviction policies that know the future."""

@@ -1,3 +1,0 @@
-from ebb_policy.fixed.clairvoyant.future import Clairvoyant
-
-class BeladySizeCost(Clairvoyant): ...

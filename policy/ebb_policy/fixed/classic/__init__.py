@@ -1,1 +1,0 @@
-"""The well-known eviction policies."""

@@ -1,3 +1,0 @@
-from ebb_policy.fixed.base import FixedCache
-
-class Lru(FixedCache): ...

@@ -1,3 +1,0 @@
-from ebb_policy.readwrite.machine import Machine
-
-class Ski(Machine): ...
