@@ -1,22 +1,46 @@
 PYTHON ?= python3
 # Tests mostly wait on real servers, so even two cores can run three at once.
 JOBS ?= 3
+SHELL := bash
 BIN := .venv/bin
 SOURCES := cli replay proxy scaler policy
 C_TYPES := $(shell find $(SOURCES) -name '*.pxd')
-HOT := $(C_TYPES) $(wildcard $(C_TYPES:.pxd=.py)) $(shell find $(SOURCES) -name '*.pyx')
+HOT := $(sort $(C_TYPES) $(wildcard $(C_TYPES:.pxd=.py)) $(shell find $(SOURCES) -name '*.pyx'))
+# Python makes bytecode for the few files that it imports, so pip need not for the rest.
+INSTALL := $(BIN)/pip install --disable-pip-version-check --no-compile -c constraints.txt
+INSTALL_PROJECT := set -o pipefail; COMPILE_LATER=1 $(INSTALL) --no-build-isolation -e
+PIP_PROGRESS := grep --line-buffered -oE '^(Collecting [[:alnum:]_.-]+|Installing collected packages)'
 
-.PHONY: build demo test test-node soak lint format bench fuzz docs clean
+.PHONY: build dev demo test test-node test-floors soak lint format bench fuzz docs clean always
 
-build: .venv/compiled
+# pip mostly waits for the network, so the compiler works meanwhile.
+build:
+	@$(MAKE) --silent --jobs 2 .venv/installed .venv/compiled
 
-.venv/installed: pyproject.toml constraints.txt
+dev:
+	@$(MAKE) --silent --jobs 2 .venv/installed-dev .venv/compiled
+
+.venv/build-tools: constraints.txt
+	echo "Making .venv, with Cython"
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet -c constraints.txt Cython setuptools
-	COMPILE_LATER=1 $(BIN)/pip install --quiet -c constraints.txt --no-build-isolation -e '.[dev]'
+	$(INSTALL) --quiet Cython setuptools
 	touch $@
 
-.venv/compiled: .venv/installed setup.py $(HOT)
+.venv/installed: .venv/build-tools pyproject.toml
+	echo "Installing the dependencies"
+	$(INSTALL_PROJECT) . | $(PIP_PROGRESS)
+	touch $@
+
+.venv/installed-dev: .venv/installed
+	echo "Installing the development tools"
+	$(INSTALL_PROJECT) '.[dev]' | $(PIP_PROGRESS)
+	touch $@
+
+# Deleting or renaming a source changes no file's date, but it changes this list.
+.venv/sources: always | .venv/build-tools
+	echo $(HOT) | cmp -s - $@ || echo $(HOT) >$@
+
+.venv/compiled: .venv/build-tools .venv/sources setup.py $(HOT)
 	$(BIN)/python setup.py --quiet build_ext --inplace
 	touch $@
 
@@ -26,24 +50,24 @@ demo: build
 test: lint
 	$(BIN)/pytest --numprocesses $(JOBS) --dist loadfile $(ARGS)
 
-test-node: build
+test-node: dev
 	cd tests/clients/node && npm install --no-package-lock --no-audit --no-fund --ignore-scripts
 	$(BIN)/pytest tests/clients/node/run_clients.py $(ARGS)
 
-soak: build
+soak: dev
 	$(BIN)/pytest -s tests/faults/soak.py $(ARGS)
 
 .PHONY: test-docker
-test-docker: build
+test-docker: dev
 	deploy/test/with-engine $(BIN)/pytest tests/docker/run_stack.py $(ARGS)
 
-lint: build
+lint: dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-format: build
+format: dev
 	$(BIN)/ruff format --quiet .
 	$(BIN)/ruff check --fix --quiet --output-format concise .
 	$(BIN)/ruff format --quiet .
@@ -52,14 +76,14 @@ bench: build
 	$(BIN)/python -m benchmarks.proxy_cpu $(ARGS)
 
 .PHONY: papers
-papers: build
+papers: dev
 	$(BIN)/python -m benchmarks.papers $(TRACES) $(ARGS)
 
 fuzz: build
-	$(BIN)/pip install --quiet -c constraints.txt atheris
+	$(INSTALL) --quiet atheris
 	$(BIN)/python -m fuzz $(ARGS)
 
-docs: build
+docs: dev
 	set -e; for page in $(basename $(notdir $(wildcard tools/*_page.py))); do $(BIN)/python -m tools.$$page; done
 	$(BIN)/python -m tools.dashboards
 
