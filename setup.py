@@ -33,32 +33,29 @@ CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os
 
 
 def module_name(path: Path) -> str:
-    return ".".join([*path.parts[1:-1], path.name.partition(".")[0]])
+    return ".".join([*path.parent.parts, path.name.partition(".")[0]])
 
 
-def files(pattern: str) -> list[Path]:
-    return [path for folder in PACKAGE_BY_FOLDER for path in Path(folder).rglob(pattern)]
+def hot_modules(folder: str) -> list[Extension]:
+    """Every .pyx file, and every .py file that has a .pxd beside it."""
+    typed = [path.with_suffix(".py") for path in Path(folder).rglob("*.pxd")]
+    sources = [*Path(folder).rglob("*.pyx"), *filter(Path.exists, typed)]
+    return [
+        Extension(module_name(path.relative_to(folder)), [str(path)], extra_compile_args=C_FLAGS)
+        for path in sorted(sources)
+    ]
 
 
 def extensions() -> list[Extension]:
-    """Every .pyx file, and every .py file that has a .pxd beside it."""
-    typed = [path.with_suffix(".py") for path in files("*.pxd")]
-    sources = sorted([*files("*.pyx"), *filter(Path.exists, typed)])
-    return [
-        Extension(SUPPORT_MODULE, [], extra_compile_args=C_FLAGS),
-        *(
-            Extension(module_name(path), [str(path)], extra_compile_args=C_FLAGS)
-            for path in sources
-        ),
-    ]
+    support = Extension(SUPPORT_MODULE, [], extra_compile_args=C_FLAGS)
+    return [support, *(module for folder in PACKAGE_BY_FOLDER for module in hot_modules(folder))]
 
 
 class BuildExtensions(build_ext):
     """Cython runs only here, so that reading the metadata or making an sdist is quick."""
 
     def run(self) -> None:
-        if self.inplace:
-            self._remove_orphans()
+        self._remove_orphans()
         self._translate()
         # The largest go first, so that no core is left with a long one at the end.
         self.extensions.sort(key=lambda each: -Path(each.sources[0]).stat().st_size)
@@ -78,9 +75,10 @@ class BuildExtensions(build_ext):
     def _remove_orphans(self) -> None:
         """An extension that is no longer built would still be imported in place of its .py."""
         names = {extension.name for extension in self.extensions}
-        for path in files(f"*{EXTENSION_SUFFIXES[0]}"):
-            if module_name(path) not in names:
-                path.unlink()
+        for root in PACKAGE_BY_FOLDER if self.inplace else [self.build_lib]:
+            for path in list(Path(root).rglob(f"*{EXTENSION_SUFFIXES[0]}")):
+                if module_name(path.relative_to(root)) not in names:
+                    path.unlink()
 
     def _translate(self) -> None:
         # Cython notices a changed source, but not a changed directive or flag.
