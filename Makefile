@@ -6,8 +6,9 @@ BIN := .venv/bin
 SOURCES := cli replay proxy scaler policy
 C_TYPES := $(shell find $(SOURCES) -name '*.pxd')
 HOT := $(sort $(C_TYPES) $(wildcard $(C_TYPES:.pxd=.py)) $(shell find $(SOURCES) -name '*.pyx'))
-# Python makes bytecode for the few files that it imports, so pip need not for the rest.
-INSTALL := $(BIN)/pip install --disable-pip-version-check --no-compile -c constraints.txt
+# The demo imports few of the files that pip would compile to bytecode, on one core.
+PIP_INSTALL := pip install --disable-pip-version-check --no-compile
+INSTALL := $(BIN)/$(PIP_INSTALL) -c constraints.txt
 INSTALL_PROJECT := set -o pipefail; COMPILE_LATER=1 $(INSTALL) --no-build-isolation -e
 PIP_PROGRESS := grep --line-buffered -oE '^(Collecting [[:alnum:]_.-]+|Installing collected packages)'
 
@@ -34,6 +35,8 @@ dev:
 .venv/installed-dev: .venv/installed
 	echo "Installing the development tools"
 	$(INSTALL_PROJECT) '.[dev]' | $(PIP_PROGRESS)
+	echo "Making bytecode, since tests start many processes"
+	$(BIN)/python -m compileall -qq -j0 .venv/lib || true
 	touch $@
 
 # Deleting or renaming a source changes no file's date, but it changes this list.
@@ -53,6 +56,22 @@ test: lint
 test-node: dev
 	cd tests/clients/node && npm install --no-package-lock --no-audit --no-fund --ignore-scripts
 	$(BIN)/pytest tests/clients/node/run_clients.py $(ARGS)
+
+# Builds from the sdist and tests with the oldest versions that pyproject.toml allows.
+FLOORS := build/floors
+FLOOR_TESTS ?= tests/cli tests/replay tests/origins tests/provisioners tests/policy/test_lbsc.py
+FLOOR_TOOLS := flask flask-cors hypothesis kubernetes-validate libcachesim 'moto[s3]' playwright \
+	pytest pytest-asyncio pytest-timeout pytest-xdist trustme
+test-floors:
+	$(PYTHON) -m venv --clear $(FLOORS)
+	grep -oE '"[[:alnum:]_-]+>=[0-9.]+"' pyproject.toml | tr -d '"' | sed 's/>=/==/' >$(FLOORS)/pins
+	$(FLOORS)/bin/$(PIP_INSTALL) --quiet -r $(FLOORS)/pins build
+	$(FLOORS)/bin/python -m build --no-isolation --outdir $(FLOORS) >$(FLOORS)/build.log
+	$(FLOORS)/bin/$(PIP_INSTALL) --quiet -c $(FLOORS)/pins $(FLOORS)/*.whl $(FLOOR_TOOLS)
+	$(FLOORS)/bin/python -m compileall -qq -j0 $(FLOORS)/lib || true
+	$(FLOORS)/bin/python -W error -m ebbcache --help >/dev/null
+	$(FLOORS)/bin/python -W error -m ebbcache check-config --config config.example.yaml >/dev/null
+	$(FLOORS)/bin/pytest --numprocesses $(JOBS) --dist loadfile $(FLOOR_TESTS) $(ARGS)
 
 soak: dev
 	$(BIN)/pytest -s tests/faults/soak.py $(ARGS)
