@@ -70,7 +70,7 @@ def main(keys):
     settings = PolicySettings(max_ghosts=keys)
     cache.reprice(Prices(), settings, [KeyClass(name="kept", pattern="*7", keep=True)])
     report("classes", until_done(cache.rehome, BUDGET), keys)
-    report("doubts", [timed_s(cache.doubtful, 100)[0] for _ in range(100)], 100 * 100)
+    report("doubts", [timed_s(cache.next_pinned, 100)[0] for _ in range(100)], 100 * 100)
     report("timers", until_done(cache.advance, cache.now_s + 1e9, BUDGET), keys)
     flush = AccessBatch()
     flush.append(cache.now_s, Op.FLUSH_ALL, b"")

@@ -7,8 +7,8 @@ from ebb_policy.ghosts.shards cimport Shards
 
 @cython.final
 cdef class VirtualCache(Shards):
-    cdef uint32_t _doubt_hand
-    cdef double _doubted_s
+    cdef uint32_t _audit_hand
+    cdef double _audited_s
 
     cpdef consume(self, AccessBatch batch)
     cdef int _apply(self, Access* access, const char* key) except -1

@@ -76,10 +76,10 @@ class VirtualCache:
 
         The policy stays. A key's deadline follows the new prices from its next request.
         """
-    def doubtful(self, max_keys: int) -> list[tuple[int, bytes]]:
+    def next_pinned(self, max_keys: int) -> list[tuple[int, bytes]]:
         """The next pinned (db, key) in turn. The search is bounded, so it may find none."""
     def confirm(self, db: int, key: bytes, size_bytes: int | None) -> None:
-        """Answer the latest `doubtful`: a size as in `adopt`, or None if the key is gone."""
+        """Answer the latest `next_pinned`: a size as in `adopt`, or None if the key is gone."""
     def set_owners(self, shard_by_slot: Sequence[int]) -> None: ...
     def rehome(self, budget: int) -> bool:
         """Go on with the work left by `set_owners`, `forget_shard`, `reprice` or a flush."""

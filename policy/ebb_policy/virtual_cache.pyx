@@ -31,8 +31,8 @@ cdef enum:
     TIMERS_PER_ACCESS = 6
     KEEP_TTL = -1
     LOOK_AHEAD = 4
-    RECORDS_PER_DOUBT = 256
-    MAX_DOUBT_RECORDS = 65536
+    RECORDS_PER_AUDITED = 256
+    MAX_AUDIT_RECORDS = 65536
 
 
 @cython.final
@@ -123,16 +123,16 @@ cdef class VirtualCache(Shards):
         self._max_ghosts = settings.max_ghosts
         self._change_tariff(tariff)
 
-    def doubtful(self, int max_keys):
-        cdef int64_t budget = min(<int64_t>max_keys * RECORDS_PER_DOUBT, MAX_DOUBT_RECORDS)
+    def next_pinned(self, int max_keys):
+        cdef int64_t budget = min(<int64_t>max_keys * RECORDS_PER_AUDITED, MAX_AUDIT_RECORDS)
         cdef Ghost* ghost
-        self._doubted_s = self._raise_fence()
+        self._audited_s = self._raise_fence()
         budget = min(budget, <int64_t>self._table.end - 1)
         keys = []
         while budget > 0 and len(keys) < max_keys:
             budget -= 1
-            self._doubt_hand = self._doubt_hand % (self._table.end - 1) + 1
-            ghost = self._table.at(self._doubt_hand)
+            self._audit_hand = self._audit_hand % (self._table.end - 1) + 1
+            ghost = self._table.at(self._audit_hand)
             if ghost.flags & PINNED and not (self._hand and self._is_lost(ghost)):
                 key = self._table.keys.text(ghost.key)[:self._table.keys.length(ghost.key)]
                 keys.append((ghost.db, key))
@@ -148,7 +148,7 @@ cdef class VirtualCache(Shards):
         if not number or not self._table.at(number).flags & PINNED:
             return
         cdef Ghost* ghost = self._table.at(number)
-        if size_bytes is None and ghost.used_s < self._doubted_s:
+        if size_bytes is None and ghost.used_s < self._audited_s:
             self._forget(number)
         else:
             # If it was used since we asked, it may be a lock taken again, and so it stays pinned.

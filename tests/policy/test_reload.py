@@ -179,9 +179,9 @@ def test_a_cold_shadow_charges_a_first_hit_only_once_the_baseline_has_filled():
 
 def test_pinned_keys_are_doubted_in_turn():
     cache = make_cache()
-    assert cache.doubtful(5) == []
+    assert cache.next_pinned(5) == []
     feed(cache, *[(0, Op.PIN if n % 2 else Op.WRITE, b"%d" % n, 9) for n in range(8)])
-    asked = cache.doubtful(3) + cache.doubtful(3)
+    asked = cache.next_pinned(3) + cache.next_pinned(3)
     assert [key for _, key in asked] == [b"1", b"3", b"5", b"7", b"1", b"3"]
 
 
@@ -189,7 +189,7 @@ def test_answers_correct_pinned_keys_and_never_unpin_a_lock_taken_meanwhile():
     cache = make_cache()
     feed(cache, *[(0, Op.GROW, key, 500) for key in (b"gone", b"small", b"again")], seed=7)
     feed(cache, (0, Op.WRITE, b"plain", 1))
-    cache.doubtful(9)
+    cache.next_pinned(9)
     feed(cache, (0, Op.PIN, b"again", 9))
     for key in (b"gone", b"again", b"plain", b"unknown"):
         cache.confirm(0, key, None)

@@ -76,7 +76,7 @@ class Inventory:
         if pool.resizing:
             return
         by_shard: dict[int, dict[int, list[bytes]]] = {}
-        for db, name in self._cache.doubtful(AUDITED_KEYS):
+        for db, name in self._cache.next_pinned(AUDITED_KEYS):
             shard = self._path.owners[key_slot(name)]
             by_shard.setdefault(shard, {}).setdefault(db, []).append(name)
         for number, names_by_db in by_shard.items():
