@@ -27,7 +27,7 @@ from ebb_scaler.status import describe_instances, describe_policy
 from ebb_scaler.ticker import Ticker
 
 if TYPE_CHECKING:
-    from ebb_scaler.eviction.lbsc import Ranking
+    from ebb_scaler.eviction.lbsc.ranking import Ranking
 
 log = logging.getLogger(__name__)
 
@@ -177,6 +177,8 @@ def _make_ranking(context: Context) -> "Ranking | None":
     setup = context.setup
     if setup.policy.name != LBSC or context.observing:
         return None
-    from ebb_scaler.eviction.lbsc import Ranking  # and with it numpy, which no other policy needs
+    from ebb_scaler.eviction.lbsc.ranking import (
+        Ranking,  # and with it numpy, which no other policy needs
+    )
 
     return Ranking(setup.policy.lbsc, setup.prices, setup.classes, context.cache, context.path)

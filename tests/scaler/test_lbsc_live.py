@@ -7,8 +7,8 @@ from ebb_policy.batch import AccessBatch, Op
 from ebb_policy.lbsc.bridge import pack
 from ebb_policy.lbsc.settings import LbscSettings
 from ebb_policy.settings import Prices
-from ebb_scaler.eviction import lbsc
-from ebb_scaler.eviction.lbsc_worker import Follower, Question
+from ebb_scaler.eviction.lbsc import ranking
+from ebb_scaler.eviction.lbsc.worker import Follower, Question
 from tests.scaler.test_live import SMALL, at, names, request
 from tests.servers import wait_until
 
@@ -61,8 +61,8 @@ def test_the_queue_and_the_workers_keys_are_bounded(monkeypatch):
     batch, settings = AccessBatch(), LbscSettings(max_keys=10)
     for key in range(100):
         batch.append(0, Op.WRITE, b"%d" % key, 1)
-    monkeypatch.setattr(lbsc, "MAX_QUEUED_BYTES", 6000)
-    unheard = lbsc.Ranking(settings, Prices(), (), None, None)
+    monkeypatch.setattr(ranking, "MAX_QUEUED_BYTES", 6000)
+    unheard = ranking.Ranking(settings, Prices(), (), None, None)
     for _ in range(3):
         unheard.consume(batch)
     assert unheard.describe()["dropped_accesses"] == 200

@@ -19,7 +19,7 @@ from ebb_scaler.eviction.memory_meter import MemoryMeter, Reading
 from ebb_scaler.eviction.watermarks import FULL_MARK, HIGH_MARK, LOW_MARK, SERVER_OVERHEAD_BYTES
 
 if TYPE_CHECKING:
-    from ebb_scaler.eviction.lbsc import Ranking
+    from ebb_scaler.eviction.lbsc.ranking import Ranking
 
 log = logging.getLogger(__name__)
 

@@ -20,8 +20,8 @@ from ebb_policy.settings import KeyClass, Prices
 from ebb_policy.virtual_cache import VirtualCache
 from ebb_scaler.backend.interface import DataPath
 from ebb_scaler.backoff import backoff_s
-from ebb_scaler.eviction import lbsc_worker
-from ebb_scaler.eviction.lbsc_worker import LENGTH_BYTES, Name, Question
+from ebb_scaler.eviction.lbsc import worker as lbsc_worker
+from ebb_scaler.eviction.lbsc.worker import LENGTH_BYTES, Name, Question
 
 log = logging.getLogger(__name__)
 

@@ -1,0 +1,1 @@
+"""Evicts in the order of a learned model."""
