@@ -41,7 +41,7 @@ spec:
           # maxmemory is pool.instance_memory.
           args: [
             --maxmemory, "555000000",
-            --maxmemory-policy, allkeys-lru,
+            --maxmemory-policy, noeviction,
             --save, "",
             --requirepass, $(PASSWORD),
           ]

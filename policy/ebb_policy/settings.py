@@ -47,7 +47,7 @@ class KeyClass(Section):
     read_write: Literal[tuple(READ_WRITE_POLICIES)] | None = None  # type: ignore[valid-type]
     """Lets a plain write to a write-heavy key delete it and store nothing. Needs a write price."""
     keep: bool = False
-    """Never evict these keys by policy."""
+    """Never evict these keys. When there is no other room, writes are refused."""
     manage_all: bool = False
     """Let the policy also evict this class's locks, counters and types other than strings."""
 
@@ -62,9 +62,9 @@ class PolicySettings(Section):
     name: str = "adaptive"
     """The rule that decides how long a key is worth keeping."""
     min_ttl: Seconds = 1.0
-    """Nothing is evicted by policy this soon after its last use."""
+    """Nothing is evicted this soon after its last use, unless a write is waiting for room."""
     max_ghosts: int = Field(default=20_000_000, ge=1, le=2**31 - 1)
-    """The most keys that the policy tracks. Others are left to the backend's own LRU."""
+    """The most keys that the policy tracks. Others are treated as pinned."""
     max_read_write_keys: int = Field(default=250_000, ge=1, le=2**29)
     """The most keys whose `read_write` state is kept. The least recently used goes back in."""
     sa_estimate: Literal["marginal", "first-window"] = "marginal"

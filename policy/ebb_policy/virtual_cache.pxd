@@ -1,5 +1,5 @@
 cimport cython
-from libc.stdint cimport int64_t, uint8_t, uint32_t, uint64_t
+from libc.stdint cimport int64_t, uint8_t, uint16_t, uint32_t, uint64_t
 
 from ebb_policy.batch cimport Access, AccessBatch
 from ebb_policy.ghosts.record cimport Ghost
@@ -13,6 +13,8 @@ cdef class VirtualCache(Shards):
     cpdef consume(self, AccessBatch batch)
     cdef int _apply(self, Access* access, const char* key) except -1
     cdef int64_t _find(self, Access* access, const char* key) except -1
+    cdef int64_t _find_name(self, uint16_t db, bytes key) except -1
+    cdef bint _names_pass_bound(self) noexcept
     cdef int64_t _add(self, Access* access, const char* key) except -1
     cdef int _count_untracked(self, Access* access, const char* key) except -1
     cdef int _pay_for_fetch(self, Access* access, const char* key) except -1

@@ -3,6 +3,7 @@ from typing import Any
 
 from ebb_policy.batch import AccessBatch
 from ebb_policy.costs.class_totals import ClassTotals as ClassTotals
+from ebb_policy.ghosts.shards import Reach
 from ebb_policy.policies.base import TtlPolicy
 from ebb_policy.settings import KeyClass, PolicySettings, Prices
 
@@ -84,8 +85,17 @@ class VirtualCache:
     def rehome(self, budget: int) -> bool:
         """Go on with the work left by `set_owners`, `forget_shard`, `reprice` or a flush."""
     def shard_bytes(self, shard: int) -> int: ...
+    def protected_bytes(self, shard: int) -> tuple[int, int]:
+        """The parts of `shard_bytes` that are pinned, and that are owed their break-even time."""
+    def bytes_by_slot(self) -> tuple[list[int], list[int], list[int], list[int]]:
+        """Unpinned keys before their deadline (from a sample); stored; pinned; and owed keys."""
+    def keeps(self, key: bytes) -> bool:
+        """Whether the key is in a `keep` class."""
+    def idle_s(self, db: int, key: bytes) -> float | None:
+        """None if the key is not tracked."""
+    def forget(self, db: int, key: bytes) -> None: ...
     def victims(
-        self, shard: int, want_bytes: float, max_keys: int, overdue_only: bool
+        self, shard: int, want_bytes: float, max_keys: int, reach: Reach
     ) -> list[tuple[int, bytes]]:
         """The (db, key) to delete, in deadline order. They count as not stored from now on."""
     def evict(self, shard: int, want_bytes: float) -> int:

@@ -30,6 +30,10 @@ cdef enum:
     TIMERS_PER_BATCH = 2048
     TIMERS_PER_ACCESS = 6
     KEEP_TTL = -1
+    ANY_UNPINNED = 3  # Reach.OWED
+    # The names of absent keys may take this much, and this much more for each ghost.
+    ABSENT_NAME_BYTES = 32 << 20
+    NAME_BYTES_PER_GHOST = 128
     LOOK_AHEAD = 4
     RECORDS_PER_AUDITED = 256
     MAX_AUDIT_RECORDS = 65536
@@ -43,7 +47,7 @@ cdef class VirtualCache(Shards):
         self._min_ttl_s = settings.min_ttl
         self._max_ghosts = settings.max_ghosts
         self._evict_on_deadline = evict_on_deadline
-        self._keeps_order = not evict_on_deadline
+        self._keeps_order = self._has_shards = not evict_on_deadline
         self._measure()
 
     cpdef consume(self, AccessBatch batch):
@@ -138,13 +142,29 @@ cdef class VirtualCache(Shards):
                 keys.append((ghost.db, key))
         return keys
 
-    def confirm(self, uint16_t db, bytes key not None, size_bytes):
+    def keeps(self, bytes key not None):
+        cdef ClassTerms* terms = &self._tariff.terms[self._tariff.class_of(key, len(key))]
+        return terms.keep and not terms.manage_all
+
+    def idle_s(self, uint16_t db, bytes key not None):
+        cdef uint32_t number = self._find_name(db, key)
+        return self._elapsed_s - self._table.at(number).used_s if number else None
+
+    def forget(self, uint16_t db, bytes key not None):
+        cdef uint32_t number = self._find_name(db, key)
+        if number:
+            self._forget(number)
+
+    cdef int64_t _find_name(self, uint16_t db, bytes key) except -1:
         cdef Access access
         access.key_hash = hash_key(key, len(key), db, self._table.seed)
         access.key_length = len(key)
         access.slot = slot_of(key, len(key))
         access.db = db
-        cdef uint32_t number = self._find(&access, key)
+        return self._find(&access, key)
+
+    def confirm(self, uint16_t db, bytes key not None, size_bytes):
+        cdef uint32_t number = self._find_name(db, key)
         if not number or not self._table.at(number).flags & PINNED:
             return
         cdef Ghost* ghost = self._table.at(number)
@@ -206,11 +226,23 @@ cdef class VirtualCache(Shards):
             if not number:
                 return NO_GHOST
             self._forget(number)
+        while self._names_pass_bound():
+            number = self._table.first(QUEUE, self._unstored)
+            if not number:
+                break
+            self._forget(number)
         number = self._table.add(access.key_hash, key, access.key_length, access.db, access.slot)
         if number:
             self._table.at(number).key_class = self._tariff.class_of(key, access.key_length)
             self._table.at(number).used_s = self._elapsed_s
         return number
+
+    cdef bint _names_pass_bound(self) noexcept:
+        """The pool bounds the names of stored keys. A name's cell is at most twice its length."""
+        return self._table.keys.used_bytes > (
+            ABSENT_NAME_BYTES + NAME_BYTES_PER_GHOST * self._table.count
+            + 2 * self._stored_name_bytes
+        )
 
     cdef int _count_untracked(self, Access* access, const char* key) except -1:
         cdef int key_class = self._tariff.class_of(key, access.key_length)
@@ -263,12 +295,16 @@ cdef class VirtualCache(Shards):
                 pins = KEPT
         if ghost.flags & WRITTEN:
             written_s = ghost.ttl_s - idle_s
-        self._resize(ghost, access.size_bytes, STORED | (pins if pins else LIVE | WATCHED))
+        self._resize(
+            ghost, access.size_bytes,
+            STORED | (pins if pins else LIVE | WATCHED | (WRITTEN if written_s > 0 else 0)),
+        )
         if not pins:
             ttl_s = self._choose_ttl(ghost, idle_s, True, not virtual_hit)
             if written_s > ttl_s:
-                ghost.flags |= WRITTEN
                 ttl_s = written_s
+            elif written_s > 0:
+                self._set_flags(ghost, ghost.flags & ~WRITTEN)
         # A timer that is set too early is set again when it rings, which spares most hits the work.
         self._renew(
             number, ttl_s, KEEP_TTL if hit else max(access.ttl_s, 0.0),
@@ -331,7 +367,9 @@ cdef class VirtualCache(Shards):
         if 0 < self._large_bytes <= access.size_bytes <= self._capacity_bytes / 2 and (
             needed_bytes > self._capacity_bytes
         ):
-            self._evict(shard, needed_bytes - <int64_t>self._low_bytes, INT64_MAX, False, None)
+            self._evict(
+                shard, needed_bytes - <int64_t>self._low_bytes, INT64_MAX, ANY_UNPINNED, None
+            )
         return 0
 
     cdef int _touch(self, uint32_t number, Access* access) except -1:
@@ -359,7 +397,7 @@ cdef class VirtualCache(Shards):
         return ttl_s
 
     cdef void _resize(self, Ghost* ghost, uint64_t size_bytes, uint8_t flags) noexcept:
-        cdef uint8_t counted = STORED | LIVE | PINNED
+        cdef uint8_t counted = STORED | LIVE | PINNED | WRITTEN
         if size_bytes == size_of(ghost) and flags & counted == ghost.flags & counted:
             ghost.flags = flags
             return
@@ -385,7 +423,8 @@ cdef class VirtualCache(Shards):
             self._settle(number, self._timers.tick)
         if self._shard_bytes[shard] > self._capacity_bytes:
             self._evict(
-                shard, self._shard_bytes[shard] - <int64_t>self._low_bytes, INT64_MAX, False, None
+                shard, self._shard_bytes[shard] - <int64_t>self._low_bytes, INT64_MAX,
+                ANY_UNPINNED, None,
             )
         return 0
 

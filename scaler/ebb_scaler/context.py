@@ -1,12 +1,13 @@
 """What every part of a scaler works with."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
 
 from ebb_policy.virtual_cache import VirtualCache
 from ebb_scaler.backend.interface import DataPath
 from ebb_scaler.clock import Clock
+from ebb_scaler.losses import Losses
 from ebb_scaler.settings import ScalerSetup
 from ebb_scaler.state.folder import StateFolder
 
@@ -27,6 +28,7 @@ class Context:
     state: StateFolder
     lease: Lease | None = None
     """Set where other processes write to the pool, and one of them may take over as its scaler."""
+    losses: Losses = field(default_factory=Losses)
     remote_requests: int = 0
     faults: int = 0
 

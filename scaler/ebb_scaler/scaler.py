@@ -10,16 +10,19 @@ from ebb_policy.batch import AccessBatch
 from ebb_policy.lbsc.settings import LBSC, LBSC_SIZED_BY
 from ebb_policy.virtual_cache import VirtualCache
 from ebb_scaler.backend.endpoint import Instance
+from ebb_scaler.backend.interface import Room, Shortage
 from ebb_scaler.backend.keys import KEY_OVERHEAD_BYTES
 from ebb_scaler.billing.billing import Billing
 from ebb_scaler.context import Context
-from ebb_scaler.eviction.evictor import Evictor, Room
+from ebb_scaler.eviction.evictor import Evictor
 from ebb_scaler.eviction.inventory import Inventory
 from ebb_scaler.eviction.memory_meter import MemoryMeter
-from ebb_scaler.eviction.resize_room import RoomMaker
+from ebb_scaler.eviction.server_rules import ServerRules
 from ebb_scaler.pool.base import BasePool, PoolParts
 from ebb_scaler.pool.health import HealthCheck
 from ebb_scaler.provisioners.base import Provisioner
+from ebb_scaler.room.for_moves import MoveRoom
+from ebb_scaler.room.for_writes import WriteRoom
 from ebb_scaler.settings import ScalerSetup
 from ebb_scaler.sizing.sizer import Sizer
 from ebb_scaler.state.checkpoints import Checkpoint, Checkpoints
@@ -53,14 +56,19 @@ class Scaler:
         sized = provisioner.owns_instances or "instance_memory" in setup.pool.model_fields_set
         self._limit_bytes = setup.pool.instance_memory if sized else math.inf
         self._meter = meter = MemoryMeter(cache)
-        self._evictor = evictor = Evictor(context, meter, self._limit_bytes)
-        self._ranking = evictor.ranking = _make_ranking(context)
+        if context.observing:
+            provisioner.eviction_policy = "allkeys-lru"
+        rules = ServerRules(context, provisioner.owns_instances, self._limit_bytes)
+        self._ranking = _make_ranking(context)
+        evictor = Evictor(context, meter, rules, self._ranking)
         self._billing = billing = Billing(context, meter)
-        self._inventory = inventory = Inventory(context)
-        room = RoomMaker(context, meter, evictor)
-        self.pool = pool = make_pool(PoolParts(context, provisioner, billing, room, inventory))
-        self._sizer = Sizer(context, pool, meter, billing)
-        self._ticker = Ticker(context, pool, meter, evictor, billing, self._sizer)
+        self._inventory = Inventory(context)
+        self._move_room = MoveRoom(context, meter, rules, evictor)
+        parts = PoolParts(context, provisioner, billing, self._move_room, self._inventory)
+        self.pool = pool = make_pool(parts)
+        self._sizer = sizer = Sizer(parts, pool, meter)
+        self._write_room = WriteRoom(context, meter, rules, evictor, self._move_room, sizer)
+        self._ticker = Ticker(context, pool, meter, evictor, self._write_room, billing, sizer)
         self._checkpoints = Checkpoints(
             context.state,
             [
@@ -74,12 +82,13 @@ class Scaler:
         context, pool = self.context, self.pool
         self._checkpoints.restore()
         found = await pool.open(context.setup.pool.min_instances, self._sizer.max_instances)
-        await self._ticker.read_instances()
-        self._sizer.use_instances_of(self._instance_bytes())
-        self._sizer.start()
+        # First, or the keys that are there would look as if they must stay.
         for instance in found:
             if instance.shard in context.path.shards:
                 self._inventory.adopt(context.path.shards[instance.shard], pool)
+        await self._ticker.read_instances()
+        self._sizer.use_instances_of(self._instance_bytes())
+        self._sizer.start()
         jobs = [
             self._ticker.run(),
             HealthCheck(context, pool, self._inventory).run(),
@@ -93,7 +102,8 @@ class Scaler:
     async def close(self) -> None:
         for task in self._tasks:
             task.cancel()
-        self._evictor.close()
+        self._write_room.close()
+        self.context.losses.log_due(0)
         if self._tasks:
             self._billing.settle()
             await self._checkpoints.save()
@@ -117,17 +127,20 @@ class Scaler:
 
     def needs_room(self, shard: int) -> None:
         if shard in self.context.path.shards and not self.context.observing:
-            self._evictor.relieve(shard)
+            self._write_room.relieve(self.context.path.shards[shard])
+
+    async def make_room(self, shard: int, size_bytes: int) -> None:
+        await self._move_room.make_room(self.context.path.shards[shard], size_bytes)
 
     def topology_changed(self) -> None:
         self.pool.topology_changed()
 
-    async def grant_room(self, name: str, held_bytes: int, writers: int) -> Room:
+    async def grant_room(self, name: str, shortage: Shortage, writers: int) -> Room:
         """For a proxy in another process."""
         for shard in self.context.path.shards.values():
             if shard.instance.name == name and not self.context.observing:
-                return await self._evictor.grant(shard, held_bytes, writers)
-        return Room(math.inf, math.inf, math.inf)
+                return await self._write_room.grant(shard, shortage, writers)
+        return Room()
 
     # From the operator
 
@@ -143,8 +156,8 @@ class Scaler:
         self._billing.reprice(self._sizer.largest_pool_bytes)
         self._sizer.reconfigure()
 
-    def fix_size(self, count: int | None) -> None:
-        self._sizer.fix_size(count)
+    async def fix_size(self, count: int | None) -> None:
+        await self._sizer.fix_size(count)
 
     async def move_clock(self, unix_s: float) -> None:
         await self._ticker.move_clock(unix_s)
@@ -155,6 +168,7 @@ class Scaler:
             **describe_instances(self.context, self.pool, self._meter),
             **self.pool.describe(),
             **self._sizer.describe(),
+            **self.context.losses.describe(),
             **describe_policy(self.context),
             "state_failure": self._checkpoints.last_failure,
             "lbsc": self._ranking.describe() if self._ranking else None,

@@ -9,8 +9,9 @@ from ebb_scaler.clock import ReplayClock
 from ebb_scaler.context import Context
 from ebb_scaler.eviction.evictor import Evictor
 from ebb_scaler.eviction.memory_meter import MemoryMeter
-from ebb_scaler.eviction.resize_room import GHOSTS_PER_STEP
 from ebb_scaler.pool.base import BasePool
+from ebb_scaler.room.for_moves import GHOSTS_PER_STEP
+from ebb_scaler.room.for_writes import WriteRoom
 from ebb_scaler.sizing.sizer import Sizer
 
 TICK_S = 0.25
@@ -26,6 +27,7 @@ class Ticker:
         pool: BasePool,
         meter: MemoryMeter,
         evictor: Evictor,
+        room: WriteRoom,
         billing: Billing,
         sizer: Sizer,
     ) -> None:
@@ -33,6 +35,7 @@ class Ticker:
         self._pool = pool
         self._meter = meter
         self._evictor = evictor
+        self._room = room
         self._billing = billing
         self._sizer = sizer
         self._stepping = asyncio.Lock()
@@ -61,11 +64,11 @@ class Ticker:
                 await self._pool.settled()
             clock.move_to(end_s)
             await self._step(read=False)
-            await self._evictor.idle()
+            await self._room.idle()
             await self._pool.settled()
 
     async def read_instances(self) -> None:
-        await self._evictor.look()
+        await self._room.look()
         self._context.path.flush_accesses()
         self._meter.calibrate(self._pool.instances)
 
@@ -82,4 +85,6 @@ class Ticker:
         if read or due:
             await self.read_instances()
         if due:
-            self._sizer.decide(now_s)
+            await self._sizer.decide(now_s)
+        await self._sizer.watch_for_surge(now_s)
+        context.losses.log_due()

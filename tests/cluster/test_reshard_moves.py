@@ -12,6 +12,7 @@ from ebb_scaler.backend.replies import BackendError
 from ebb_scaler.pool.cluster.admin import Admin
 from ebb_scaler.pool.cluster.migration import Host
 from ebb_scaler.pool.cluster.resharding import Resharder
+from ebb_scaler.pool.slot_plan import assign_slots
 from tests.cluster.rig import SLOTS, Cluster
 from tests.servers import need, wait_until
 
@@ -38,8 +39,11 @@ async def resharder_of(nodes, check_may_act=lambda: None):
     async def make_room(node, arriving_bytes):
         pass
 
+    async def place(count, current):
+        return assign_slots(range(count), current)
+
     admin = Admin(lambda: None, check_may_act)
-    resharder = Resharder(admin, Host(make_room, lambda: 0))
+    resharder = Resharder(admin, Host(make_room, lambda: 0, place))
     resharder.endpoints = [node.endpoint for node in nodes]
     try:
         yield resharder

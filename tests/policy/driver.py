@@ -1,6 +1,7 @@
 """A cache at prices that make a key's break-even time 1000 s / its size in bytes."""
 
 from ebb_policy.batch import AccessBatch
+from ebb_policy.ghosts.shards import Reach
 from ebb_policy.settings import PolicySettings, Prices
 from ebb_policy.virtual_cache import VirtualCache
 
@@ -19,5 +20,6 @@ def feed(cache, *rows, seed=0):
     cache.consume(batch)
 
 
-def take_victims(cache, shard=0, overdue_only=False):
-    return [key for _, key in cache.victims(shard, 10**15, 10**9, overdue_only)]
+def take_victims(cache, shard=0, overdue_only=False, reach=Reach.ENTRIES):
+    reach = Reach.OVERDUE if overdue_only else reach
+    return [key for _, key in cache.victims(shard, 10**15, 10**9, reach)]

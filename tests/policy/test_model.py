@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import pytest
 
 from ebb_policy.batch import KEEP_TTL, Op
+from ebb_policy.ghosts.shards import Reach
 from ebb_policy.settings import KeyClass
 from ebb_policy.slots import SLOT_COUNT, key_slot
 from tests.policy.driver import feed, make_cache
@@ -104,22 +105,29 @@ class Model:
 
 
 def check_victims(cache, model, owners, random_source):
-    shard, overdue_only = random_source.randrange(3), random_source.random() < 0.5
+    shard, reach = random_source.randrange(3), random_source.choice(list(Reach))
+
+    def turn(entry):
+        """Owed keys go after the others, and of each kind the recent go last."""
+        return entry.written and model.is_live(entry), model.now_s - entry.used_s < MIN_TTL_S
+
+    last_turn = {Reach.RECENT: (False, True), Reach.OWED: (True, True)}.get(reach, (False, False))
     eligible = {
         name: entry
         for name, entry in model.entries.items()
         if entry.stored
         and not entry.pin
         and owners[key_slot(name[1])] == shard
-        and model.now_s - entry.used_s >= MIN_TTL_S
-        and not (overdue_only and model.is_live(entry))
+        and turn(entry) <= last_turn
+        and not (reach == Reach.OVERDUE and model.is_live(entry))
     }
-    victims = cache.victims(shard, 10**9, 2, overdue_only)
+    victims = cache.victims(shard, 10**9, 2, reach)
     assert len(victims) == min(2, len(eligible))
     for name in victims:
         entry = eligible.pop(name)
         slack_s = entry.ttl_s / 31 if model.is_live(entry) else 0.42 * model.now_s
-        assert all(entry.deadline_s <= other.deadline_s + slack_s for other in eligible.values())
+        for other in eligible.values():
+            assert (turn(entry), entry.deadline_s) <= (turn(other), other.deadline_s + slack_s)
         entry.stored = False
     model.advance(model.now_s)
 
@@ -163,6 +171,13 @@ def test_the_cache_agrees_with_a_plain_model(seed, evict):
         assert cache.shard_bytes(1) == model.total(
             lambda key, entry, owners=owners: entry.stored and owners[key_slot(key)] == 1
         )
+        if not evict:
+            here = [
+                entry for (_, key), entry in model.entries.items() if owners[key_slot(key)] == 1
+            ]
+            owed = [e for e in here if e.stored and e.written and not e.pin and model.is_live(e)]
+            pinned_bytes = sum(entry.size for entry in here if entry.pin)
+            assert cache.protected_bytes(1) == (pinned_bytes, sum(entry.size for entry in owed))
     assert cache.stored_byte_seconds == pytest.approx(model.stored_byte_seconds, rel=1e-4)
     by_class = sum(totals.stored_byte_seconds for totals in cache.class_totals())
     assert by_class == pytest.approx(cache.stored_byte_seconds)

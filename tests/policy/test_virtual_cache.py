@@ -4,6 +4,7 @@ import pytest
 
 from ebb_policy.batch import Op
 from ebb_policy.errors import UserError
+from ebb_policy.ghosts.shards import Reach
 from ebb_policy.policies import POLICIES
 from ebb_policy.settings import KeyClass, Prices
 from ebb_policy.slots import SLOT_COUNT
@@ -88,7 +89,7 @@ def test_victims_come_in_deadline_order_and_spare_recent_keys():
     sizes = [4, 100, 1, 50, 10, 200]
     feed(cache, *[(0, Op.READ, b"%d" % size, size) for size in sizes], (14, Op.READ, b"new", 400))
     cache.advance(15)
-    assert cache.victims(0, 201, 9, False) == [(0, b"200"), (0, b"100")]
+    assert cache.victims(0, 201, 9, Reach.ENTRIES) == [(0, b"200"), (0, b"100")]
     assert take_victims(cache) == [b"50", b"10", b"4", b"1"]
     assert cache.evict(0, 1) == 400
 
@@ -121,7 +122,8 @@ def test_a_flush_works_in_steps_and_spares_keys_written_in_the_same_instant(flus
     assert not cache.advance(0, 1000)
     while not cache.advance(5, 1000):
         pass
-    assert (cache.stored_bytes, take_victims(cache)) == (8, [b"k0049999", b"k0049998"])
+    assert cache.stored_bytes == 8
+    assert take_victims(cache, reach=Reach.OWED) == ([b"k0049998", b"k0049999"])
 
 
 def test_timers_keep_to_a_budget_and_a_jump_of_centuries_is_exact():

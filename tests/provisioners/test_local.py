@@ -98,7 +98,7 @@ async def test_an_instance_is_a_private_bounded_cache():
         wanted = {
             "port": "0",
             "maxmemory": "8000000",
-            "maxmemory-policy": "allkeys-lru",
+            "maxmemory-policy": "noeviction",
             "save": "",
             "appendonly": "no",
         }

@@ -74,21 +74,21 @@ async def test_a_failed_start_stops_no_traffic_and_leaks_nothing(running, fault,
         # Only now, since a start that is meant to succeed may take longer on a busy machine.
         assert scaler.pool.provisioned._timeout_s == 99
         scaler.pool.provisioned._timeout_s = 2
-    scaler.fix_size(3)
+    await scaler.fix_size(3)
     while not scaler.pool.failures:
         assert await client.get("7") == b"7"
     assert cause in scaler.pool.last_failure
-    scaler.fix_size(1)
+    await scaler.fix_size(1)
     await until(lambda: not scaler.pool.resizing)
     assert list(provisioner.running) == [0]
 
 
 async def test_a_failed_stop_is_billed_until_a_retry_succeeds(running):
     scaler, provisioner, _ = running
-    scaler.fix_size(2)
+    await scaler.fix_size(2)
     await scaler.pool.settled()
     provisioner.fault = "stop fails"
-    scaler.fix_size(1)
+    await scaler.fix_size(1)
     await scaler.pool.settled()
     assert len(scaler.pool.instances) == 2
     provisioner.fault = None

@@ -95,6 +95,7 @@ class Service:
                 "clients": len(self.clients),
                 "connections": stats.connections,
                 "refused_connections": stats.refused_connections,
+                "refused_writes": stats.refused_writes,
                 "moved_keys": stats.moved_keys,
                 "moved_bytes": stats.moved_bytes,
                 "faults": self.recorder.faults

@@ -5,6 +5,7 @@ from ebb_policy.ghosts.table cimport GhostTable
 
 cdef enum:
     SHARDS = 256
+    QUEUES = 2 * SHARDS  # a shard's owed keys are in queue SHARDS + shard
     ROWS = 36
     OVERDUE_ROW = 35
 
@@ -15,10 +16,10 @@ cdef struct ShardOrder:
 @cython.final
 cdef class EvictionOrder:
     cdef GhostTable _table
-    cdef ShardOrder* _shards[SHARDS]
+    cdef ShardOrder* _queues[QUEUES]
 
-    cdef int file(self, uint32_t number, int shard, uint64_t now_tick) except -1
+    cdef int file(self, uint32_t number, int queue, uint64_t now_tick) except -1
     cdef uint32_t earliest(
-        self, int shard, uint64_t now_tick, double used_by_s, bint overdue_only
+        self, int queue, uint64_t now_tick, double used_by_s, bint overdue_only
     ) noexcept
     cdef uint32_t _front(self, ShardOrder* order, int row, int bucket, double used_by_s) noexcept

@@ -22,15 +22,15 @@ cdef class EvictionOrder:
         self._table = table
 
     def __dealloc__(self):
-        for shard in range(SHARDS):
-            PyMem_Free(self._shards[shard])
+        for queue in range(QUEUES):
+            PyMem_Free(self._queues[queue])
 
-    cdef int file(self, uint32_t number, int shard, uint64_t now_tick) except -1:
-        cdef ShardOrder* order = self._shards[shard]
+    cdef int file(self, uint32_t number, int queue, uint64_t now_tick) except -1:
+        cdef ShardOrder* order = self._queues[queue]
         cdef uint32_t heads
         if order == NULL:
             heads = self._table.add_rings(ROWS * 64)
-            order = self._shards[shard] = <ShardOrder*>PyMem_Calloc(1, sizeof(ShardOrder))
+            order = self._queues[queue] = <ShardOrder*>PyMem_Calloc(1, sizeof(ShardOrder))
             if order == NULL:
                 raise MemoryError
             order.heads = heads
@@ -50,10 +50,10 @@ cdef class EvictionOrder:
         return 0
 
     cdef uint32_t earliest(
-        self, int shard, uint64_t now_tick, double used_by_s, bint overdue_only
+        self, int queue, uint64_t now_tick, double used_by_s, bint overdue_only
     ) noexcept:
         """The next victim among keys last used by `used_by_s`, or NO_GHOST."""
-        cdef ShardOrder* order = self._shards[shard]
+        cdef ShardOrder* order = self._queues[queue]
         cdef uint32_t number, best = NO_GHOST
         cdef double deadline_s, best_s = INFINITY
         cdef uint64_t buckets

@@ -1,5 +1,5 @@
 cimport cython
-from libc.stdint cimport uint8_t, uint32_t, uint64_t
+from libc.stdint cimport int64_t, uint8_t, uint32_t, uint64_t
 
 from ebb_policy.ghosts.pages cimport Pages
 
@@ -13,6 +13,7 @@ cdef enum:
 @cython.final
 cdef class KeyStore:
     cdef Pages pages
+    cdef int64_t used_bytes
     cdef uint64_t _top
     cdef uint32_t _free_by_words[(MAX_KEY_BYTES >> 2) + 2]
 

@@ -7,9 +7,19 @@ from libc.string cimport memcpy
 
 from ebb_policy.ghosts.pages cimport add_page, free_pages
 
+cdef enum:
+    EXACT_WORDS = 64
+
 
 cdef inline uint32_t words_for(Py_ssize_t length) noexcept:
-    return (length + (3 if length >= LONG_KEY else 1) + WORD_BYTES - 1) // WORD_BYTES
+    cdef uint32_t words = (length + (3 if length >= LONG_KEY else 1) + WORD_BYTES - 1) // WORD_BYTES
+    cdef uint32_t rounded = EXACT_WORDS
+    if words <= EXACT_WORDS:
+        return words
+    # Few sizes, or long keys of ever new lengths would never reuse a cell.
+    while rounded < words:
+        rounded *= 2
+    return min(rounded, (MAX_KEY_BYTES >> 2) + 1)
 
 
 @cython.final
@@ -43,9 +53,11 @@ cdef class KeyStore:
             cell[2] = length & 255
         memcpy(<char*>self.text(start), key, length)
         handle[0] = start
+        self.used_bytes += words * WORD_BYTES
         return True
 
     cdef void remove(self, uint32_t handle) noexcept:
         cdef uint32_t words = words_for(self.length(handle))
         (<uint32_t*>self.cell(handle))[0] = self._free_by_words[words]
         self._free_by_words[words] = handle
+        self.used_bytes -= words * WORD_BYTES

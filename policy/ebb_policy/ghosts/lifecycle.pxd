@@ -1,12 +1,13 @@
 from libc.stdint cimport int64_t, uint8_t, uint32_t, uint64_t
 
-from ebb_policy.ghosts.eviction_order cimport EvictionOrder
-from ebb_policy.ghosts.record cimport PINNED, QUEUE, STORED, WATCHED, Ghost, size_of
+from ebb_policy.ghosts.eviction_order cimport SHARDS, EvictionOrder
+from ebb_policy.ghosts.record cimport PINNED, QUEUE, STORED, WATCHED, Ghost, is_owed, size_of
 from ebb_policy.ghosts.table cimport GhostTable
 from ebb_policy.ghosts.timer_wheel cimport TimerWheel
-from ebb_policy.ghosts.totals cimport Totals
+from ebb_policy.ghosts.totals cimport Protected, Totals
 from ebb_policy.costs.miss_times cimport MissTimes
 from ebb_policy.policies.base cimport KeyView, TtlPolicy
+from ebb_policy.slots cimport SLOTS
 
 cdef enum:
     MAX_TTL_S = 10 * 365 * 86400
@@ -38,6 +39,8 @@ cdef class Lifecycle(Totals):
     cdef inline void _measure(self) noexcept:
         self.ghost_bytes = self._table.total_bytes() + self.policy.memory_bytes + sizeof(Lifecycle)
         self.ghost_bytes += self._miss_times.memory_bytes
+        if self._protected_by_slot != NULL:
+            self.ghost_bytes += SLOTS * sizeof(Protected)
 
     cdef inline int64_t _taken_bytes(self, Ghost* ghost) noexcept:
         cdef int64_t key_bytes = self._table.keys.length(ghost.key) if self.count_key_bytes else 0
@@ -79,7 +82,9 @@ cdef class Lifecycle(Totals):
             self._table.unlink(QUEUE, number)
         elif ghost.flags & STORED:
             if self._keeps_order:
-                self._order.file(number, self._owners[ghost.slot], self._timers.tick)
+                self._order.file(
+                    number, self._owners[ghost.slot] + SHARDS * is_owed(ghost), self._timers.tick
+                )
             else:
                 self._table.unlink(QUEUE, number)
         else:

@@ -50,6 +50,10 @@ cdef inline uint8_t own_pins(const Ghost* ghost) noexcept:
     # The pins that it would have in a class without `keep`.
     return 0 if ghost.flags & KEPT == KEPT else ghost.flags & (PINNED | UNSURE)
 
+cdef inline bint is_owed(const Ghost* ghost) noexcept:
+    # Stored by a plain write, and still within the break-even time that such a write is owed.
+    return ghost.flags & (STORED | PINNED | WRITTEN) == STORED | WRITTEN
+
 cdef inline uint64_t size_of(const Ghost* ghost) noexcept:
     if ghost.packed_size >> 31:
         return <uint64_t>(ghost.packed_size & 0x7FFFFFFFU) << 10

@@ -33,5 +33,5 @@ cdef class Shards(Lifecycle):
     cdef int _unstore(self, uint32_t number) except -1
     cdef int _keep_order(self) except -1
     cdef int64_t _evict(
-        self, int shard, int64_t want_bytes, int64_t max_keys, bint overdue_only, list victims
+        self, int shard, int64_t want_bytes, int64_t max_keys, int reach, list victims
     ) except -1

@@ -9,14 +9,22 @@ from libc.math cimport INFINITY, ceil, nextafter
 from libc.stdint cimport INT64_MAX
 from libc.string cimport memset
 
+from ebb_policy.ghosts.eviction_order cimport SHARDS
 from ebb_policy.ghosts.record cimport KEPT, LIVE, PINNED, STORED, UNSURE, WRITTEN, own_pins
-from ebb_policy.ghosts.totals cimport ClassSums
+from ebb_policy.ghosts.totals cimport ClassSums, Protected
 from ebb_policy.policies.base cimport INTERRUPTED
 from ebb_policy.costs.pricing cimport ClassTerms
 
 cdef enum:
     FIRST_SWEEP_STEP = 1024
     MAX_SKIPPED = 20000
+    MAX_SAMPLED_GHOSTS = 1 << 17
+
+cpdef enum Reach:
+    OVERDUE
+    ENTRIES
+    RECENT
+    OWED
 
 
 cdef class Shards(Lifecycle):
@@ -28,6 +36,7 @@ cdef class Shards(Lifecycle):
     def set_owners(self, shard_by_slot):
         cdef bytes owners = bytes(list(shard_by_slot))
         cdef uint8_t owner
+        cdef Protected moved
         cdef int slot
         if len(owners) != SLOTS:
             raise ValueError(f"a slot map has {SLOTS} entries, not {len(owners)}")
@@ -36,9 +45,32 @@ cdef class Shards(Lifecycle):
             if owner != self._owners[slot]:
                 self._shard_bytes[self._owners[slot]] -= self._slot_bytes[slot]
                 self._shard_bytes[owner] += self._slot_bytes[slot]
+                if self._protected_by_slot != NULL:
+                    moved = self._protected_by_slot[slot]
+                    self._protected_by_shard[self._owners[slot]].pinned_bytes -= moved.pinned_bytes
+                    self._protected_by_shard[self._owners[slot]].owed_bytes -= moved.owed_bytes
+                    self._protected_by_shard[owner].pinned_bytes += moved.pinned_bytes
+                    self._protected_by_shard[owner].owed_bytes += moved.owed_bytes
                 self._owners[slot] = owner
                 self._moved[slot] = True
                 self._start_sweep()
+
+    def bytes_by_slot(self):
+        cdef int64_t live[SLOTS]
+        cdef uint32_t number = 1, stride = 1 + self._table.end // MAX_SAMPLED_GHOSTS
+        cdef Ghost* ghost
+        cdef int slot
+        memset(live, 0, sizeof(live))
+        while number < self._table.end:
+            ghost = self._table.at(number)
+            if ghost.flags & (LIVE | PINNED) == LIVE:
+                live[ghost.slot] += stride * self._taken_bytes(ghost)
+            number += stride
+        pinned = owed = [0] * SLOTS
+        if self._protected_by_slot != NULL:
+            pinned = [self._protected_by_slot[slot].pinned_bytes for slot in range(SLOTS)]
+            owed = [self._protected_by_slot[slot].owed_bytes for slot in range(SLOTS)]
+        return live, self._slot_bytes, pinned, owed
 
     def rehome(self, int64_t budget):
         return bool(self._sweep(budget))
@@ -56,14 +88,14 @@ cdef class Shards(Lifecycle):
         self._large_bytes = large_bytes or 0
         self._low_bytes = min(low_bytes, shard_bytes)
 
-    def victims(self, uint8_t shard, double want_bytes, int64_t max_keys, bint overdue_only):
+    def victims(self, uint8_t shard, double want_bytes, int64_t max_keys, int reach):
         victims = []
-        self._evict(shard, whole_bytes(want_bytes), max_keys, overdue_only, victims)
+        self._evict(shard, whole_bytes(want_bytes), max_keys, reach, victims)
         return victims
 
     def evict(self, uint8_t shard, double want_bytes):
         self._sweep(INT64_MAX)
-        return self._evict(shard, whole_bytes(want_bytes), INT64_MAX, False, None)
+        return self._evict(shard, whole_bytes(want_bytes), INT64_MAX, OWED, None)
 
     cdef bint _simulating(self) noexcept:
         """No client waits on a simulation, so it puts no work off and its totals are exact."""
@@ -79,20 +111,24 @@ cdef class Shards(Lifecycle):
         return 0
 
     cdef int64_t _evict(
-        self, int shard, int64_t want_bytes, int64_t max_keys, bint overdue_only, list victims
+        self, int shard, int64_t want_bytes, int64_t max_keys, int reach, list victims
     ) except -1:
-        """With no list to fill, room must be made: recent keys go too, once no others are left."""
+        """Plain entries go before owed ones, and in each kind the recently used go last."""
         cdef double used_by_s = max(self._elapsed_s, self._fence_s) - self._min_ttl_s
         cdef int64_t freed_bytes = 0, skipped = 0
+        cdef bint owed = False, recent = False
         cdef uint32_t number
         cdef Ghost* ghost
         self._keep_order()
         while freed_bytes < want_bytes and max_keys > 0 and skipped < MAX_SKIPPED:
-            number = self._order.earliest(shard, self._timers.tick, used_by_s, overdue_only)
+            number = self._order.earliest(
+                shard + SHARDS * owed, self._timers.tick, INFINITY if recent else used_by_s,
+                reach == OVERDUE,
+            )
             if not number:
-                if victims is not None or used_by_s == INFINITY:
+                if reach < <int>(OWED if recent else RECENT) or (owed and recent):
                     break
-                used_by_s = INFINITY
+                owed, recent = owed or recent, not recent
                 continue
             ghost = self._table.at(number)
             if self._hand and self._is_lost(ghost):

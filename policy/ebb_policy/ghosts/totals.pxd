@@ -1,7 +1,8 @@
+from cpython.mem cimport PyMem_Calloc
 from libc.stdint cimport int64_t, uint8_t
 
 from ebb_policy.ghosts.eviction_order cimport SHARDS
-from ebb_policy.ghosts.record cimport LIVE, PINNED, STORED, Ghost
+from ebb_policy.ghosts.record cimport LIVE, PINNED, STORED, WRITTEN, Ghost, size_of
 from ebb_policy.costs.pricing cimport MAX_CLASSES, Tariff
 from ebb_policy.slots cimport SLOTS
 
@@ -17,6 +18,10 @@ cdef struct ClassSums:
     double summed_to_s
     double write_cost
 
+cdef struct Protected:
+    int64_t pinned_bytes
+    int64_t owed_bytes
+
 cdef class Totals:
     cdef readonly int64_t virtual_bytes, stored_bytes, stored_keys, pinned_bytes, ghost_bytes
     cdef readonly double virtual_byte_seconds, stored_byte_seconds, ghost_byte_seconds
@@ -31,6 +36,10 @@ cdef class Totals:
     cdef int64_t _slot_bytes[SLOTS]
     cdef int64_t _shard_bytes[SHARDS]
     cdef uint8_t _owners[SLOTS]
+    cdef Protected _protected_by_shard[SHARDS]
+    cdef Protected* _protected_by_slot  # made at the first such key: many caches never have one
+    cdef bint _has_shards
+    cdef int64_t _stored_name_bytes  # with each key's overhead
 
     # Every request runs what follows, so it is inlined across modules.
 
@@ -58,6 +67,21 @@ cdef class Totals:
             sums.stored_byte_seconds += sums.stored_bytes * (self._elapsed_s - sums.summed_to_s)
             sums.summed_to_s = self._elapsed_s
             sums.stored_bytes += change
+            self._stored_name_bytes += change - sign * <int64_t>size_of(ghost)
+            if ghost.flags & (PINNED | WRITTEN) and self._has_shards:
+                self._count_protected(ghost, change)
+
+    cdef inline void _count_protected(self, Ghost* ghost, int64_t change) noexcept:
+        if self._protected_by_slot == NULL:
+            self._protected_by_slot = <Protected*>PyMem_Calloc(SLOTS, sizeof(Protected))
+            if self._protected_by_slot == NULL:
+                return
+        if ghost.flags & PINNED:
+            self._protected_by_slot[ghost.slot].pinned_bytes += change
+            self._protected_by_shard[self._owners[ghost.slot]].pinned_bytes += change
+        else:
+            self._protected_by_slot[ghost.slot].owed_bytes += change
+            self._protected_by_shard[self._owners[ghost.slot]].owed_bytes += change
 
     cdef inline void _count_read(self, int key_class, bint hit, bint virtual_hit) noexcept:
         self.hits += hit

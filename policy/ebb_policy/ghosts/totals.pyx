@@ -1,10 +1,19 @@
 # cython: cdivision=True
 """The virtual cache's bookkeeping: bytes by slot, shard and class, their integrals, and misses."""
 
+from cpython.mem cimport PyMem_Free
+
 from ebb_policy.costs.class_totals import ClassTotals
 
 
 cdef class Totals:
+    def __dealloc__(self):
+        PyMem_Free(self._protected_by_slot)
+
+    def protected_bytes(self, uint8_t shard):
+        cdef Protected sums = self._protected_by_shard[shard]
+        return sums.pinned_bytes, sums.owed_bytes
+
     def shard_bytes(self, uint8_t shard):
         return self._shard_bytes[shard]
 

@@ -3,9 +3,8 @@
 from libc.stdint cimport uint16_t, uint32_t
 from libc.string cimport memcpy
 
-from ebb_policy.batch cimport Access, AccessBatch, hash_key
-from ebb_policy.ghosts.record cimport PINNED, STORED, Ghost
-from ebb_policy.slots cimport slot_of
+from ebb_policy.batch cimport Access, AccessBatch
+from ebb_policy.ghosts.record cimport PINNED, STORED, Ghost, is_owed
 from ebb_policy.virtual_cache cimport VirtualCache
 
 
@@ -31,18 +30,13 @@ def mark_time(VirtualCache cache not None):
 
 
 def claim(VirtualCache cache not None, uint16_t db, bytes key not None, double unused_since_s):
-    cdef Access access
-    access.key_hash = hash_key(key, len(key), db, cache._table.seed)
-    access.key_length = len(key)
-    access.slot = slot_of(key, len(key))
-    access.db = db
-    cdef uint32_t number = cache._find(&access, key)
+    cdef uint32_t number = cache._find_name(db, key)
     if not number:
         return None
     cdef Ghost* ghost = cache._table.at(number)
     if ghost.flags & PINNED or not ghost.flags & STORED:
         return None
-    if ghost.used_s >= unused_since_s or (
+    if is_owed(ghost) or ghost.used_s >= unused_since_s or (
         ghost.used_s > max(cache._elapsed_s, cache._fence_s) - cache._min_ttl_s
     ):
         return 0

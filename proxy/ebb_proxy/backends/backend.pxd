@@ -1,9 +1,10 @@
 cimport cython
 
 from ebb_proxy.backends.links cimport Links
+from ebb_proxy.resp.frame cimport Frame
 from ebb_proxy.transport.request cimport Request
 
-cdef Py_ssize_t KEY_OVERHEAD_BYTES, LARGE_VALUE_BYTES
+cdef Py_ssize_t ARGUMENT_OVERHEAD_BYTES, LARGE_VALUE_BYTES
 
 @cython.final
 cdef class Backend:
@@ -11,8 +12,10 @@ cdef class Backend:
     cdef readonly int shard
     cdef public long long written_bytes
     cdef public object inbound
-    cdef public double largest_write_bytes
+    cdef readonly object room
+    cdef public long long arrived_bytes
     cdef object _listener
+    cdef object _stats
     cdef object _fills
     cdef dict _filling
     cdef object _waiting
@@ -21,12 +24,14 @@ cdef class Backend:
     cdef object _pausing
     cdef double _warn_at_bytes
     cdef double _hold_at_bytes
-    cdef Py_ssize_t _wanted_bytes
-    cdef int _held_checks
-    cdef object _marks_moved
+    cdef object _held
+    cdef int _checks_since_grant
     cdef object _fetching
     cdef list _fetching_for
 
-    @cython.locals(size_bytes=Py_ssize_t)
     cpdef void submit(self, Request request)
-    cdef bint _admit(self, Py_ssize_t size_bytes)
+    @cython.locals(size_bytes=Py_ssize_t)
+    cdef bint _admit(self, Request request) except -1
+
+@cython.locals(size_bytes=Py_ssize_t, largest_bytes=Py_ssize_t, index=Py_ssize_t)
+cpdef Py_ssize_t room_for(Frame frame) except -1

@@ -1,8 +1,8 @@
 """The gate in front of one instance.
 
-Requests normally pass straight through. They wait, in order, for four things: the scaler to
-finish deleting keys, room for a write, a key to arrive from its previous instance, or a value from
-an origin to be stored before it is overwritten.
+Requests normally pass straight through. They wait, in order, for three things: the scaler to
+finish deleting keys, a key to arrive from its previous instance, or a value from an origin to be
+stored before it is overwritten. A write also waits for room, which the scaler grants.
 """
 
 import asyncio
@@ -15,14 +15,18 @@ from contextlib import asynccontextmanager
 from typing import Any, Protocol
 
 from ebb_proxy.backends.fills import Fills
+from ebb_proxy.backends.held_writes import HeldWrites
+from ebb_proxy.backends.link import CHECKS_PER_TIMEOUT
 from ebb_proxy.backends.links import Links
+from ebb_proxy.commands.command import Command
 from ebb_proxy.resp import wire
 from ebb_proxy.resp.decode import decode
-from ebb_proxy.resp.frame import encode
+from ebb_proxy.resp.frame import Frame, encode
 from ebb_proxy.transport.request import FutureSink, ListSink, Request, make_request
+from ebb_proxy.transport.stats import Stats
 from ebb_scaler.backend import keys as backend_keys
 from ebb_scaler.backend.endpoint import Instance
-from ebb_scaler.backend.interface import Listener
+from ebb_scaler.backend.interface import Listener, Room, Shortage
 from ebb_scaler.backend.keys import Key
 from ebb_scaler.backend.replies import BackendError, parse_info
 from ebb_scaler.eviction import watermarks
@@ -30,11 +34,34 @@ from ebb_scaler.eviction import watermarks
 log = logging.getLogger(__name__)
 
 # Copied so that the compiled module holds them as C numbers.
-KEY_OVERHEAD_BYTES = backend_keys.KEY_OVERHEAD_BYTES
+ARGUMENT_OVERHEAD_BYTES = backend_keys.KEY_OVERHEAD_BYTES // 2
 LARGE_VALUE_BYTES = watermarks.LARGE_VALUE_BYTES
-MAX_HELD_CHECKS = 4
+MAX_BOUNCES = 16
 MAX_REQUESTS_PER_FETCH = 256
 _TOO_LARGE = wire.error("OOM command not allowed when it is larger than an instance's 'maxmemory'.")
+_FULL = wire.error("OOM command not allowed when used memory > 'maxmemory'.")
+_SCRIPTS = {b"eval", b"evalsha", b"fcall"}
+ASK_AGAIN = b"+the slots have moved\r\n"
+
+
+def room_for(frame: Frame) -> int:
+    """About the most that a server's memory grows by as it takes a command."""
+    size_bytes = len(frame.data)
+    largest_bytes = 0
+    if size_bytes >= LARGE_VALUE_BYTES:
+        for index in range(frame.count):
+            largest_bytes = max(largest_bytes, frame.length(index))
+    return size_bytes + largest_bytes + ARGUMENT_OVERHEAD_BYTES * frame.count
+
+
+class Reservation(Request):
+    """Stands in at the gate for a write that will be sent later."""
+
+    def __init__(self, steps: list[tuple[Frame, Command]]) -> None:
+        self._steps = steps
+
+    def commands(self) -> list[tuple[Frame, Command]]:
+        return self._steps
 
 
 class Inbound(Protocol):
@@ -46,11 +73,13 @@ class Inbound(Protocol):
 
 
 class Backend:
-    def __init__(self, links: Links, listener: Listener, fills: Fills) -> None:
+    def __init__(self, links: Links, listener: Listener, fills: Fills, stats: Stats) -> None:
         self.links = links
         self.shard = links.instance.shard
         self.written_bytes = 0
-        self.largest_write_bytes = math.inf
+        self.arrived_bytes = 0
+        self._stats = stats
+        self.room = Room()
         self.inbound: Inbound | None = None
         self._listener = listener
         self._fills = fills
@@ -61,9 +90,8 @@ class Backend:
         self._paused = False
         self._pausing = asyncio.Lock()
         self._warn_at_bytes = self._hold_at_bytes = math.inf
-        self._wanted_bytes = 0
-        self._held_checks = 0
-        self._marks_moved = asyncio.Event()
+        self._held = HeldWrites()
+        self._checks_since_grant = 0
         self._fetching: asyncio.Task[None] | None = None
         self._fetching_for: list[Request] = []
 
@@ -77,6 +105,7 @@ class Backend:
 
     def cut_off(self, reason: str) -> None:
         self.links.cut_off(reason)
+        self.grant(Room(), 0)
 
     async def identify(self) -> str:
         return parse_info(await self.call(b"INFO", b"server")).get("run_id", "")
@@ -86,15 +115,7 @@ class Backend:
         return self.links.outage is None
 
     def submit(self, request: Request) -> None:
-        size_bytes = len(request.frame.data)
-        if (
-            not self._gated
-            and not self._filling
-            and (
-                not request.grows
-                or (size_bytes <= self.largest_write_bytes and self._admit(size_bytes))
-            )
-        ):
+        if not self._gated and not self._filling and (not request.grows or self._admit(request)):
             self.links.send(request)
         else:
             self._waiting.append(request)
@@ -106,25 +127,31 @@ class Backend:
         """Send on whatever need wait no longer."""
         while self._waiting and not self._paused and self._fetching is None:
             request = self._waiting[0]
-            if request.grows and len(request.frame.data) > self.largest_write_bytes:
-                # The server would refuse it too, but only after evicting every key to make room.
-                self._waiting.popleft().sink.on_reply(request, _TOO_LARGE)
+            if self._held.clients and request.sink.client() in self._held.clients:
+                self._held.add(self._waiting.popleft())
             elif self._lacks_keys(request):
                 self._fetching = asyncio.create_task(self._fetch_keys())
             elif self._filling and self._fills.is_overtaken(request):
                 self._waiting.popleft().sink.on_reply(request, wire.nil(request.protocol))
             elif self._filling and not self._fills.make_way(request, self):
                 break
-            elif not request.grows or self._admit(len(request.frame.data)):
+            elif not request.grows or self._admit(request):
                 if self._filling:
                     self._fills.sending(request, self)
                 self.links.send(self._waiting.popleft())
+            elif request.write_bytes >= self.room.refuse_from_bytes:
+                self._refuse(self._waiting.popleft())
             else:
-                break
-        self._gated = bool(self._waiting or self._paused or self.inbound)
+                self._held.add(self._waiting.popleft())
+        self._gated = bool(self._waiting or self._paused or self.inbound or self._held.clients)
 
     def take_waiting(self) -> list[Request]:
-        waiting = list(self._waiting)
+        waiting = []
+        for request in [*self._held.take(), *self._waiting]:
+            if isinstance(request, Reservation):
+                request.sink.on_reply(request, ASK_AGAIN)
+            else:
+                waiting.append(request)
         self._waiting.clear()
         # A fetch that is under way must not vouch for their keys on another instance.
         self._fetching_for.clear()
@@ -145,37 +172,81 @@ class Backend:
     # Room for writes
 
     @property
-    def held_bytes(self) -> int:
-        return self._wanted_bytes
+    def shortage(self) -> Shortage:
+        return self._held.shortage
 
-    def _admit(self, size_bytes: int) -> bool:
-        size_bytes += size_bytes if size_bytes >= LARGE_VALUE_BYTES else KEY_OVERHEAD_BYTES
+    def _admit(self, request: Request) -> bool:
+        size_bytes = request.write_bytes
+        if not size_bytes:
+            size_bytes = request.write_bytes = room_for(request.frame)
+        if size_bytes > 0:
+            if self.written_bytes + size_bytes > self._warn_at_bytes:
+                self._listener.needs_room(self.shard)
+                if self.written_bytes + size_bytes > self._hold_at_bytes:
+                    return False
+            self.written_bytes += size_bytes
+        request.gate = self
+        return True
+
+    def take_room(self, size_bytes: int) -> bool:
+        """For a write that is sent later. False if it would have to wait."""
         if self.written_bytes + size_bytes > self._warn_at_bytes:
-            self._listener.needs_room(self.shard)
-            if self.written_bytes + size_bytes > self._hold_at_bytes:
-                self._wanted_bytes = max(self._wanted_bytes, size_bytes)
-                return False
+            return False
         self.written_bytes += size_bytes
         return True
 
-    async def reserve(self, size_bytes: int) -> None:
-        while not self._admit(size_bytes):
-            self._marks_moved.clear()
-            await self._marks_moved.wait()
+    def reserve(
+        self, size_bytes: int, steps: list[tuple[Frame, Command]]
+    ) -> "asyncio.Future[bytes]":
+        """Wait for room. Gives an error if there is none, and `ASK_AGAIN` after a resize."""
+        sink, request = FutureSink(), Reservation(steps)
+        request.frame, request.protocol, request.sink = encode([b"PING"]), 2, sink
+        request.grows, request.write_bytes = True, size_bytes
+        self.submit(request)
+        return sink.reply
 
-    def set_write_marks(self, warn_at_bytes: float, hold_at_bytes: float) -> None:
-        self._warn_at_bytes = warn_at_bytes
-        self._hold_at_bytes = hold_at_bytes
-        self._wanted_bytes = self._held_checks = 0
-        self._marks_moved.set()
+    def grant(self, room: Room, since_bytes: int) -> None:
+        self.room = room
+        self._warn_at_bytes = since_bytes + room.warn_bytes
+        self._hold_at_bytes = since_bytes + room.hold_bytes
+        self._checks_since_grant = 0
+        self._waiting.extendleft(reversed(self._held.take()))
         self.release()
+        # A later write gets a new look, as keys may have been deleted by then.
+        self.room = room._replace(refuse_from_bytes=math.inf)
+
+    def bounce(self, request: Request, reply: bytes) -> None:
+        """The server was full, perhaps only of buffers. The write waits, and goes again."""
+        request.gate = None
+        request.bounces += 1
+        unmanaged = self._hold_at_bytes == math.inf
+        if unmanaged or request.link is not None or request.bounces > MAX_BOUNCES:
+            request.sink.on_reply(request, reply)
+            return
+        request.write_bytes = max(request.write_bytes, len(request.frame.data))
+        self._warn_at_bytes = self._hold_at_bytes = 0
+        self._held.add(request, bounced=True)
+        self._gated = True
+        self._listener.needs_room(self.shard)
+
+    def _refuse(self, request: Request) -> None:
+        writes = {command.name for _, command in request.commands() if command.grows}
+        if self.room.server_refuses and writes and writes <= _SCRIPTS:
+            # Only the server can tell whether a script adds anything, and this one may free room.
+            self.links.send(request)
+            return
+        self._stats.refused_writes += 1
+        reply = _TOO_LARGE if request.write_bytes > self.room.capacity_bytes else _FULL
+        request.sink.on_reply(request, wire.exec_aborted(reply) if request.extra_replies else reply)
 
     def check(self) -> None:
         self.links.check()
-        self._held_checks = self._held_checks + 1 if self._wanted_bytes else 0
-        if self._held_checks > MAX_HELD_CHECKS:
-            log.warning("No room was made on %s in time, so its own LRU evicts", self.instance.name)
-            self.set_write_marks(self.written_bytes, math.inf)
+        self._checks_since_grant = self._checks_since_grant + 1 if self._held.clients else 0
+        if self._checks_since_grant > CHECKS_PER_TIMEOUT:
+            log.warning(
+                "No room was made on %s in time, so it is left to itself", self.instance.name
+            )
+            self.grant(Room(warn_bytes=0), self.written_bytes)
 
     # Keys that a resize has yet to bring
 

@@ -36,6 +36,8 @@ cdef class Link(Writer):
     cdef Py_ssize_t _unsent_bytes
 
     cpdef void send(self, Request request)
+    @cython.locals(later=Request)
+    cdef bint _is_overtaken(self, Request request) except -1
     cdef void _expect(self, Request request)
     @cython.locals(request=Request, command=Command, reply=bytes)
     cpdef void data_received(self, bytes data)

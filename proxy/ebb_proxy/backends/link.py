@@ -21,6 +21,7 @@ log = logging.getLogger(__name__)
 
 CHECKS_PER_TIMEOUT = 10
 _REFUSALS = (b"-MOVED ", b"-ASK ", b"-TRYAGAIN ", b"-CLUSTERDOWN ")
+_FULL = b"OOM command not allowed when used memory"
 _RUN_ID = re.compile(rb"\nrun_id:(\w+)")
 
 
@@ -170,6 +171,12 @@ class Link(Writer):
                     if self.on_refusal is not None and cause.startswith(_REFUSALS):
                         self.on_refusal(self._take_first(), cause)
                         continue
+                    if _FULL in cause:
+                        if cause is not reply:
+                            reply = wire.exec_aborted(cause)
+                        if request.gate is not None and not self._is_overtaken(request):
+                            request.gate.bounce(self._take_first(), reply)
+                            continue
                     self._record_error(request, reply)
                 elif command is not None and command.effect is not None:
                     command.effect.record(
@@ -177,6 +184,16 @@ class Link(Writer):
                     )
                 self._take_first()
                 request.sink.on_reply(request, reply)
+
+    def _is_overtaken(self, request: Request) -> bool:
+        """Whether its client has since sent a request for one of its keys."""
+        client, keys = request.sink.client(), set(request.all_keys())
+        later = request.next_sent
+        while later is not None:
+            if later.sink.client() is client and not keys.isdisjoint(later.all_keys()):
+                return True
+            later = later.next_sent
+        return False
 
     def _record_error(self, request: Request, reply: bytes) -> None:
         if request.command is not None and request.command.effect is not None:

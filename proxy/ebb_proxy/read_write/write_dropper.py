@@ -130,5 +130,8 @@ class _AsWritten(Sink):
     def __init__(self, write: Request) -> None:
         self._write = write
 
+    def client(self) -> Sink:
+        return self._write.sink.client()
+
     def on_reply(self, request: Request, reply: bytes) -> None:
         self._write.sink.on_reply(self._write, reply if is_error(reply) else wire.OK)

@@ -14,7 +14,6 @@ log = logging.getLogger(__name__)
 
 _BEFORE_AUTH = {b"auth", b"hello", b"quit", b"reset"}
 _WHILE_SUBSCRIBED = {"subscription", "ping", "quit", "reset"}
-_EXEC_REFUSED = b"-EXECABORT Transaction discarded because of: "
 
 
 def dispatch(client: Client, frame: Frame, command: Command | None) -> Outcome:
@@ -28,7 +27,7 @@ def dispatch(client: Client, frame: Frame, command: Command | None) -> Outcome:
         if transaction is not None:
             fail(transaction, client, command, refusal)
         if command is not None and command.name == b"exec" and client.session.user is not None:
-            refusal = _EXEC_REFUSED + refusal[1:].removeprefix(b"ERR ")
+            refusal = wire.exec_aborted(refusal)
             unwatch(client)
         return refusal
     assert command is not None

@@ -35,6 +35,8 @@ class Reader(Protocol):
 
     def wait_for_replies(self) -> bool: ...
 
+    def client(self) -> Sink: ...
+
 
 class RedisReads:
     def __init__(self, origins: ReadThrough, router: Router) -> None:
@@ -96,6 +98,9 @@ class _Read(Sink):
     def __init__(self, reads: RedisReads, client: Reader) -> None:
         self._reads = reads
         self._client = client
+
+    def client(self) -> Sink:
+        return self._client.client()
 
     def on_reply(self, request: Request, reply: bytes) -> None:
         if string_length(reply) >= 0:

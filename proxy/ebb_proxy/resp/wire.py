@@ -77,3 +77,8 @@ def mapping(encoded_by_name: Mapping[bytes, bytes], protocol: int) -> bytes:
     count = len(encoded_by_name)
     header = b"*%d\r\n" % (2 * count) if protocol == 2 else b"%%%d\r\n" % count
     return header + b"".join(bulk(name) + value for name, value in encoded_by_name.items())
+
+
+def exec_aborted(cause: bytes) -> bytes:
+    """The reply to an EXEC that is refused, from the error reply that says why."""
+    return b"-EXECABORT Transaction discarded because of: " + cause[1:].removeprefix(b"ERR ")

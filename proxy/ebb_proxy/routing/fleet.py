@@ -71,6 +71,10 @@ class Fleet(ABC):
         return self.recorder.batch.seed
 
     @property
+    def timeout_s(self) -> float:
+        return self.link_options.timeout_s
+
+    @property
     def tls(self) -> ssl.SSLContext | None:
         return self.link_options.tls
 
@@ -90,7 +94,7 @@ class Fleet(ABC):
 
     def _connect(self, instance: Instance) -> Backend:
         links = Links(self.turn, self.recorder, instance, self.link_options)
-        return Backend(links, self.listener, self.fills)
+        return Backend(links, self.listener, self.fills, self.stats)
 
     async def prepare(self, shard: int) -> None:
         async with self.slot_map_lock.change():
@@ -121,6 +125,9 @@ class Fleet(ABC):
     async def may_have_moved(self, since_generation: int) -> bool:
         """Whether keys may have moved against `scan_order`, which a pass over them would miss."""
         return False
+
+    def sources_of(self, shard: int) -> set[int]:
+        return set()
 
     @abstractmethod
     async def delete(self, shard: int, keys: Sequence[Key]) -> None: ...

@@ -38,6 +38,7 @@ cdef class Gather(Sink):
     cdef list _key_groups
     cdef Py_ssize_t _missing
 
+    cpdef Sink client(self)
     @cython.locals(part=Request, command=Command)
     cpdef void on_reply(self, Request request, bytes reply)
 

@@ -119,6 +119,9 @@ class Gather(Sink):
         self._parts: list[Request] = []
         self._missing = len(key_groups)
 
+    def client(self) -> Sink:
+        return self._whole.sink.client()
+
     def on_reply(self, request: Request, reply: bytes) -> None:
         request.reply = reply
         self._missing -= 1

@@ -27,6 +27,10 @@ class ScalerLink(ABC):
     @abstractmethod
     def needs_room(self, shard: int) -> None: ...
 
+    async def make_room(self, shard: int, size_bytes: int) -> None:
+        if self.scaler is not None:
+            await self.scaler.make_room(shard, size_bytes)
+
     def topology_changed(self) -> None:
         if self.scaler is not None:
             self.scaler.topology_changed()
@@ -69,7 +73,7 @@ class LocalScaler(ScalerLink):
         self._scaler.needs_room(shard)
 
     async def fix_size(self, count: int | None) -> None:
-        self._scaler.fix_size(count)
+        await self._scaler.fix_size(count)
 
     async def move_clock(self, unix_s: float) -> None:
         await self._scaler.move_clock(unix_s)

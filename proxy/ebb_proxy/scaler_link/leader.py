@@ -11,6 +11,7 @@ from ebb_policy.batch import AccessBatch
 from ebb_policy.errors import UserError
 from ebb_proxy.scaler_link import packing
 from ebb_proxy.scaler_link.shared_keys import Reader, SharedKeys
+from ebb_scaler.backend.interface import Shortage
 from ebb_scaler.backend.keys import SHARED_KEYS
 from ebb_scaler.backend.replies import BackendError
 from ebb_scaler.scaler import Scaler
@@ -74,13 +75,15 @@ class Leader:
             self.consume(b"", hold_s=0)
             return self.scaler.status()
         if what == "pin":
-            self.scaler.fix_size(*arguments)
+            await self.scaler.fix_size(*arguments)
             return await self.hand_over()
         if what == "clock":
             return await self.scaler.move_clock(*arguments)
-        if what == "room":
-            name, held_bytes = arguments
-            return await self.scaler.grant_room(name, held_bytes, self._writers())
+        if what in ("write_room", "room"):
+            name, *shortage = arguments
+            room = await self.scaler.grant_room(name, Shortage(*shortage), self._writers())
+            # Older proxies ask for "room", and take three figures.
+            return room if what == "write_room" else room[:3]
         raise UserError(f"the scaler does not know the question {what!r}. Upgrade it")
 
     async def hand_over(self) -> None:

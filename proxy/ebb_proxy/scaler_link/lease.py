@@ -16,6 +16,8 @@ _KEY = SHARED_KEYS["lease"]
 _RENEW = b"""
 local holder = redis.call('GET', KEYS[1])
 if holder and holder ~= ARGV[1] then return 0 end
+-- A full node lets a script write once it has begun to, and only a scaler can make room there.
+redis.call('DEL', KEYS[1])
 redis.call('SET', KEYS[1], ARGV[1], 'PX', ARGV[2])
 return 1
 """

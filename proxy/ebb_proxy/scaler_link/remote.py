@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import logging
-import math
 import secrets
 import socket
 from collections.abc import Callable
@@ -19,6 +18,7 @@ from ebb_proxy.scaler_link.leader import Leader
 from ebb_proxy.scaler_link.lease import Lease
 from ebb_proxy.scaler_link.outbox import Outbox
 from ebb_proxy.scaler_link.shared_keys import SharedKeys
+from ebb_scaler.backend.interface import Room
 from ebb_scaler.backend.replies import BackendError
 from ebb_scaler.scaler import Scaler
 
@@ -27,7 +27,7 @@ log = logging.getLogger(__name__)
 ANSWER_TIMEOUT_S = 10.0
 CLOCK_TIMEOUT_S = 600.0
 ROOM_TIMEOUT_S = 1.0
-# With no scaler to make room, the instances' own LRU does. We ask again this much later.
+# With no scaler to make room, the instances are left to themselves. We ask again this much later.
 ASK_AGAIN_S = 1.0
 
 
@@ -120,14 +120,14 @@ class RemoteScaler(ScalerLink):
     async def _ask_for_room(self, backend: Backend) -> None:
         written_bytes, name = backend.written_bytes, backend.instance.name
         try:
-            room = await self._ask(ROOM_TIMEOUT_S, "room", name, backend.held_bytes)
+            room = Room(*await self._ask(ROOM_TIMEOUT_S, "write_room", name, *backend.shortage))
         except (UserError, BackendError):
-            backend.set_write_marks(math.inf, math.inf)
+            backend.grant(Room(), written_bytes)
             await asyncio.sleep(ASK_AGAIN_S)
-            room = (0, math.inf, math.inf)
-        del self._asking[backend]
-        warn_bytes, hold_bytes, backend.largest_write_bytes = room
-        backend.set_write_marks(written_bytes + warn_bytes, written_bytes + hold_bytes)
+            room = Room(warn_bytes=0)
+        finally:
+            del self._asking[backend]
+        backend.grant(room, written_bytes)
 
     async def _renew_marks(self) -> None:
         """A grant goes stale as others write, and a new instance has none."""

@@ -7,6 +7,7 @@ cdef class Request
 
 cdef class Sink:
     cpdef void on_reply(self, Request request, bytes reply)
+    cpdef Sink client(self)
 
 @cython.freelist(1024)
 cdef class Request:
@@ -17,6 +18,9 @@ cdef class Request:
     cdef public int protocol
     cdef public Sink sink
     cdef public bint grows
+    cdef public Py_ssize_t write_bytes
+    cdef public object gate
+    cdef public int bounces
     cdef public bint keys_arrived
     cdef public int extra_replies
     cdef public object link

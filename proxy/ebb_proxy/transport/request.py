@@ -1,12 +1,14 @@
 """A command on its way to a backend, and whoever waits for its reply."""
 
 import asyncio
+from typing import Any
 
 from ebb_proxy.commands.command import Command
 from ebb_proxy.commands.keys import target_database
 from ebb_proxy.resp.frame import Frame
 from ebb_scaler.backend.keys import Key
 
+PAID = -1
 SAME_TAG = -1
 """As the database of a key: every key with its hash tag, in any database."""
 _REACH_UNDECLARED_KEYS = frozenset(
@@ -18,6 +20,10 @@ class Sink:
     def on_reply(self, request: "Request", reply: bytes) -> None:
         """Called once for every request, with an error reply if the backend failed."""
         raise NotImplementedError
+
+    def client(self) -> "Sink":
+        """Whose request it is. One client's requests keep their order at a gate."""
+        return self
 
 
 class Request:
@@ -31,6 +37,11 @@ class Request:
     protocol: int
     sink: Sink
     grows: bool
+    write_bytes: int
+    """The room that it needs, once that has been worked out, or `PAID`."""
+    gate: Any
+    """The gate that let this write through, which takes it back if the server is full."""
+    bounces: int
     keys_arrived: bool
     """Its keys have been moved for it, so a resize holds it up no longer."""
     extra_replies: int

@@ -6,6 +6,7 @@ cdef class Stats:
     cdef public long long errors
     cdef public long long connections
     cdef public long long refused_connections
+    cdef public long long refused_writes
     cdef public long long moved_keys
     cdef public long long moved_bytes
     cdef readonly double latency_sum_s

@@ -5,6 +5,7 @@ class Stats:
     errors: int
     connections: int
     refused_connections: int
+    refused_writes: int
     moved_keys: int
     moved_bytes: int
     latency_sum_s: float

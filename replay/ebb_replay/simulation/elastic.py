@@ -9,14 +9,18 @@ from ebb_policy.readwrite.gated import GatedCache
 from ebb_policy.virtual_cache import VirtualCache
 from ebb_replay.simulation.run import Result, Run, Setup
 from ebb_scaler.billing.ledger import Ledger
+from ebb_scaler.eviction.memory_meter import SlotLoad
 from ebb_scaler.eviction.watermarks import (
+    GROW_SHARE,
     HIGH_MARK,
     LARGE_VALUE_BYTES,
     LOW_MARK,
     SERVER_OVERHEAD_BYTES,
+    usable_bytes,
 )
-from ebb_scaler.pool.slot_plan import assign_slots
-from ebb_scaler.sizing.planner import Demand, Planner
+from ebb_scaler.pool.slot_plan import assign_slots, place_slots
+from ebb_scaler.sizing.planner import Demand, Plan, Planner
+from ebb_scaler.sizing.surge import SurgeWatch
 
 _STEP_GHOSTS = 1 << 20
 
@@ -83,23 +87,41 @@ class PoolRun(UsageRun):
         self._cache.set_capacity(self._high_bytes, self._low_bytes, LARGE_VALUE_BYTES)
         self._owners: list[int] = []
         self._serving = 0
+        self._usable_bytes = usable_bytes(setup.pool.instance_memory)
+        self._quiet = self._relief_is_futile = False
         self._fewest = self._most = setup.pool.min_instances
 
     def start(self, now_s: float) -> None:
         super().start(now_s)
         self._started_at_s = [now_s] * self._setup.pool.min_instances
-        self._move_slots()
+        self._serving = len(self._started_at_s)
+        self._owners = assign_slots(range(self._serving))
+        self._cache.set_owners(self._owners)
         self._planner.start(now_s)
-        self.next_at_s = self._planner.next_at_s
+        self._decide_at_s = self._planner.next_at_s
+        self._surge = SurgeWatch(now_s, 0)
+        self._schedule()
+
+    def consume(self, batch: AccessBatch) -> None:
+        super().consume(batch)
+        self._quiet = False
 
     def catch_up(self, now_s: float) -> None:
         while (at_s := self.next_at_s) <= now_s:
-            self._bill_to(at_s)
             if self._serving < len(self._started_at_s):
+                self._bill_to(at_s)
                 self._move_slots()
-                self.next_at_s = max(at_s, self._planner.next_at_s)
-            else:
+                self._decide_at_s = max(at_s, self._planner.next_at_s)
+            elif at_s >= self._decide_at_s:
                 self._decide(at_s, now_s)
+            else:
+                self._watch(at_s, now_s)
+            self._schedule()
+
+    def _schedule(self) -> None:
+        self.next_at_s = self._decide_at_s
+        if self._serving == len(self._started_at_s) < self._setup.pool.max_instances:
+            self.next_at_s = min(self.next_at_s, max(self._surge.next_at_s, self._cache.now_s))
 
     def result(self, start_s: float, now_s: float) -> Result:
         return replace(
@@ -109,23 +131,59 @@ class PoolRun(UsageRun):
             most_instances=self._most,
         )
 
-    def _decide(self, at_s: float, quiet_until_s: float) -> None:
-        cache, scaler, running = self._cache, self._setup.scaler, len(self._started_at_s)
-        demand = Demand(
+    def _demand(self, at_s: float) -> Demand:
+        self._bill_to(at_s)
+        cache = self._cache
+        return Demand(
             cache.virtual_bytes,
             cache.hits + cache.misses,
             pinned_bytes=cache.pinned_bytes,
+            slots=SlotLoad.of(cache),
+            owners=self._owners,
         )
-        instances = self._planner.plan(at_s, demand, self._started_at_s).instances
-        self.next_at_s = self._planner.next_at_s
-        self._started_at_s = self._started_at_s[:instances] + [at_s] * (instances - running)
+
+    def _decide(self, at_s: float, quiet_until_s: float) -> None:
+        epoch_s, running = self._setup.scaler.epoch, len(self._started_at_s)
+        plan = self._planner.plan(at_s, self._demand(at_s), self._started_at_s)
+        self._decide_at_s = self._planner.next_at_s
+        self._relief_is_futile = False
+        self._carry_out(plan)
+        if plan.instances == running and self._is_at_rest() and quiet_until_s > self._decide_at_s:
+            self._decide_at_s += (quiet_until_s - self._decide_at_s) // epoch_s * epoch_s
+
+    def _watch(self, at_s: float, quiet_until_s: float) -> None:
+        """The proxy's checks between epochs. It meets a full instance at once, and this soon."""
+        cache, setup, plan = self._cache, self._setup, None
+        rent_per_s = setup.pool.instance_memory * setup.prices.per_byte_second
+        avoidable_cost = cache.miss_cost - cache.virtual_miss_cost
+        worth = self._surge.instances_worth(
+            at_s, avoidable_cost, rent_per_s, setup.scaler.lead_time
+        )
+        if self._quiet:
+            self._surge.next_at_s = max(self._surge.next_at_s, quiet_until_s)
+        self._quiet = True
+        if worth:
+            plan = self._planner.plan_surge(at_s, self._demand(at_s), self._started_at_s, worth)
+        if plan is None and not self._relief_is_futile and self._nears_full():
+            most = self._serving + (setup.scaler.max_step or setup.pool.max_instances)
+            counts = range(self._serving, min(most, setup.pool.max_instances) + 1)
+            plan = self._planner.plan_relief(at_s, self._demand(at_s), counts)
+            self._relief_is_futile = plan is None
+        if plan is not None:
+            self._carry_out(plan)
+
+    def _nears_full(self) -> bool:
+        most_bytes = max(sum(self._cache.protected_bytes(each)) for each in range(self._serving))
+        return most_bytes > GROW_SHARE * self._usable_bytes
+
+    def _carry_out(self, plan: Plan) -> None:
+        running, instances = len(self._started_at_s), plan.instances
+        self._started_at_s = self._started_at_s[:instances] + [plan.at_s] * (instances - running)
         self._most = max(self._most, instances)
         if instances > running:  # they are paid for from now, and serve once they have started
-            self.next_at_s = at_s + scaler.lead_time
-        elif instances < running:
+            self._decide_at_s = plan.at_s + self._setup.scaler.lead_time
+        elif instances < running or plan.rebalances:
             self._move_slots()
-        elif self._is_at_rest() and quiet_until_s > self.next_at_s:
-            self.next_at_s += (quiet_until_s - self.next_at_s) // scaler.epoch * scaler.epoch
 
     def _is_at_rest(self) -> bool:
         """Whether no decision before the next request could change the pool."""
@@ -137,7 +195,8 @@ class PoolRun(UsageRun):
 
     def _move_slots(self) -> None:
         self._serving = len(self._started_at_s)
-        self._owners = assign_slots(range(self._serving), self._owners)
+        room_bytes = dict.fromkeys(range(self._serving), self._usable_bytes)
+        self._owners = place_slots(room_bytes, self._owners, SlotLoad.of(self._cache))
         self._cache.set_owners(self._owners)
         while not self._cache.rehome(_STEP_GHOSTS):
             pass

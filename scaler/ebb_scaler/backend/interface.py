@@ -3,10 +3,11 @@
 The scaler drives a `DataPath`, and the data path reports to a `Listener`.
 """
 
+import math
 import ssl
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import AbstractAsyncContextManager
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from ebb_policy.batch import AccessBatch
 from ebb_scaler.backend.endpoint import Instance
@@ -14,11 +15,29 @@ from ebb_scaler.backend.keys import Key
 from ebb_scaler.backend.replies import Server
 
 
+class Room(NamedTuple):
+    """What a proxy may write to an instance. By default, anything."""
+
+    warn_bytes: float = math.inf
+    """Past this it tells its listener."""
+    hold_bytes: float = math.inf
+    """Past this, writes wait."""
+    capacity_bytes: float = math.inf
+    refuse_from_bytes: float = math.inf
+    """The writes that wait now, and need this much or more, get an error."""
+    server_refuses: bool = False
+    """When the server is full it refuses writes, and evicts nothing."""
+
+
+class Shortage(NamedTuple):
+    """The first write that waits for room, if one does."""
+
+    size_bytes: int = 0
+    waited_s: float = 0.0
+
+
 class Shard(Server, Protocol):
     """The proxy's connections to one instance."""
-
-    largest_write_bytes: float
-    """A larger write is refused without being sent."""
 
     @property
     def instance(self) -> Instance: ...
@@ -31,8 +50,11 @@ class Shard(Server, Protocol):
         """A running total of the writes sent to it."""
 
     @property
-    def held_bytes(self) -> int:
-        """The size of the write that waits for room, if one does."""
+    def arrived_bytes(self) -> int:
+        """A running total of the keys that this process has moved to it."""
+
+    @property
+    def shortage(self) -> Shortage: ...
 
     async def identify(self) -> str:
         """The server's run ID, which changes when it restarts."""
@@ -46,8 +68,8 @@ class Shard(Server, Protocol):
     def paused(self) -> AbstractAsyncContextManager[None]:
         """Inside this, no client's request is on its way to the instance or back."""
 
-    def set_write_marks(self, warn_at_bytes: float, hold_at_bytes: float) -> None:
-        """Tell the listener as `written_bytes` passes a mark. Writes wait at the second."""
+    def grant(self, room: Room, since_bytes: int) -> None:
+        """`room` counts from the moment at which `written_bytes` was `since_bytes`."""
 
 
 class DataPath(Protocol):
@@ -68,8 +90,15 @@ class DataPath(Protocol):
         """Hand the policy every access that has been answered so far."""
 
     @property
+    def timeout_s(self) -> float:
+        """How long a request may wait on an instance."""
+
+    @property
     def tls(self) -> ssl.SSLContext | None:
         """For connections of the scaler's own."""
+
+    def sources_of(self, shard: int) -> Collection[int]:
+        """The shards from which this process is moving keys to that one."""
 
     async def delete(self, shard: int, keys: Sequence[Key]) -> None:
         """Delete keys of a shard, even those that a resize has yet to bring to it."""
@@ -84,6 +113,9 @@ class Listener(Protocol):
 
     def needs_room(self, shard: int) -> None:
         """Writes to an instance have passed a mark."""
+
+    async def make_room(self, shard: int, size_bytes: int) -> None:
+        """For keys that are about to be moved there. Raises NoRoom."""
 
     def topology_changed(self) -> None:
         """A cluster has changed `owners` or `shards` by itself."""

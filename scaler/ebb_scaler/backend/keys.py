@@ -14,6 +14,9 @@ SHARED_KEYS = {
 """Where several ebbcache processes meet, in database 0. Clients are not shown these keys."""
 
 
+MOVING_KEY = b"{ebbcache}:moving"
+"""Where a large key is put together as it moves."""
+
 # What a server spends on a string besides its key and value, before allocator rounding.
 KEY_OVERHEAD_BYTES = 64
 

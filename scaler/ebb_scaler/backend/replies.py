@@ -8,6 +8,10 @@ class BackendError(Exception):
     """An instance refused a command, or could not be reached."""
 
 
+class NoRoom(BackendError):
+    """Keys that may not be evicted do not fit where a resize would put them."""
+
+
 class Server(Protocol):
     async def call(self, *command: bytes, db: int = 0) -> Any:
         """Send one command past any pause, and decode its reply. Raises BackendError."""

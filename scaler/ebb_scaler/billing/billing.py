@@ -9,7 +9,7 @@ from ebb_scaler.billing.accounts import Accounts
 from ebb_scaler.billing.history import History
 from ebb_scaler.context import Context
 from ebb_scaler.eviction.memory_meter import MemoryMeter
-from ebb_scaler.eviction.resize_room import GHOSTS_PER_STEP
+from ebb_scaler.room.for_moves import GHOSTS_PER_STEP
 
 
 class Billing:

@@ -49,6 +49,11 @@ class Inventory:
             self._adoptions[shard].cancel()
         self._adoptions[shard] = asyncio.create_task(self._adopt(shard, pool))
 
+    @property
+    def adopting(self) -> bool:
+        """Until this ends, cache entries that were there before us look like pinned keys."""
+        return self._adopt_again or not all(task.done() for task in self._adoptions.values())
+
     async def _adopt(self, shard: Shard, pool: Resizes) -> None:
         resizes, resizing = pool.resizes, pool.resizing
         await adopt_keys(shard, self._path, self._cache, self._context.clock, resizing)

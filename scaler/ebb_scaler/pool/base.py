@@ -4,25 +4,31 @@ import asyncio
 import contextlib
 import logging
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from ebb_policy.errors import UserError
+from ebb_policy.units import format_bytes
 from ebb_scaler.backend.endpoint import Instance
-from ebb_scaler.backend.replies import BackendError
+from ebb_scaler.backend.replies import BackendError, NoRoom
 from ebb_scaler.backoff import backoff_s
 from ebb_scaler.billing.billing import Billing
 from ebb_scaler.context import Context
 from ebb_scaler.eviction.inventory import Inventory
-from ebb_scaler.eviction.resize_room import RoomMaker
+from ebb_scaler.eviction.memory_meter import SlotLoad
+from ebb_scaler.eviction.watermarks import LOW_MARK, SERVER_OVERHEAD_BYTES, usable_bytes
 from ebb_scaler.pool.instances import Instances
+from ebb_scaler.pool.slot_plan import bytes_by_shard, place_slots
 from ebb_scaler.provisioners.base import Provisioner
+from ebb_scaler.room.for_moves import MoveRoom
 
 log = logging.getLogger(__name__)
 
 FIRST_RETRY_S = 0.25
 LONGEST_RETRY_S = 30.0
+# An instance that is too full already may gain this much, which is within the error of a reading.
+MIN_GAIN_BYTES = 65_536
 
 
 @dataclass(frozen=True)
@@ -32,7 +38,7 @@ class PoolParts:
     context: Context
     provisioner: Provisioner
     billing: Billing
-    room: RoomMaker
+    room: MoveRoom
     inventory: Inventory
 
 
@@ -52,6 +58,9 @@ class BasePool(ABC):
         self.resizable = provisioned.provisioner.owns_instances
         self.resizes = 0
         self.failures = 0
+        self.refusals = 0
+        self.last_refusal = ""
+        """Why the last resize was given up, unless one has succeeded since."""
         self.last_failure = ""
         self._working: asyncio.Task[None] | None = None
         self._asked = asyncio.Event()
@@ -87,6 +96,44 @@ class BasePool(ABC):
     @abstractmethod
     def resize(self, count: int) -> None: ...
 
+    @property
+    @abstractmethod
+    def places_slots(self) -> bool:
+        """Whether we choose which instance has which slot."""
+
+    @abstractmethod
+    def rebalance(self) -> None:
+        """Place the slots anew by their bytes, on the instances that there are."""
+
+    async def check_fit(self, count: int) -> None:
+        """Raise NoRoom if this many instances could not hold what may not be evicted."""
+        numbers = sorted(self.instances)[:count]
+        if count < len(self.instances):
+            await self._place({shard: shard for shard in numbers}, self._context.path.owners)
+
+    async def _place(
+        self, shards: Mapping[int, int | None], current: Sequence[int]
+    ) -> tuple[list[int], SlotLoad]:
+        """A slot map for the keys of `shards`, which maps them to the data path's numbers."""
+        load = await self._room.slot_load()
+        rules = {number: self._room.rules_of(shard) for number, shard in shards.items()}
+        room_bytes = {number: usable_bytes(each.capacity_bytes) for number, each in rules.items()}
+        owners = await asyncio.to_thread(place_slots, room_bytes, current, load)
+        before = bytes_by_shard(current, load.pinned)
+        for number, size_bytes in bytes_by_shard(owners, load.pinned).items():
+            most_bytes = LOW_MARK * rules[number].max_bytes - SERVER_OVERHEAD_BYTES
+            if size_bytes > max(most_bytes, before.get(number, 0) + MIN_GAIN_BYTES):
+                raise NoRoom(
+                    f"{format_bytes(sum(load.pinned))} may not be evicted. With {len(shards)} "
+                    f"instances, one would get {format_bytes(size_bytes)} of that, and has room "
+                    f"for {format_bytes(most_bytes)}"
+                )
+        return owners, load
+
+    @abstractmethod
+    def _keep_shape(self) -> None:
+        """Make the instances that have slots now the target."""
+
     @abstractmethod
     def use(self, servers: Sequence[Instance]) -> None:
         """Take a new `pool.addresses`."""
@@ -108,7 +155,8 @@ class BasePool(ABC):
             "resizes": self.resizes,
             "replacements": self.provisioned.replacements,
             "resize_failures": self.failures,
-            "last_failure": self.last_failure,
+            "last_failure": self.last_failure or self.last_refusal,
+            "resize_refusals": self.refusals,
         }
 
     async def settled(self) -> None:
@@ -128,17 +176,32 @@ class BasePool(ABC):
         if not self.resizing:
             self._working = asyncio.create_task(self._converge())
 
+    def _refuse(self, error: NoRoom, target: list[int]) -> None:
+        self.refusals += 1
+        self.last_refusal = self.last_failure = str(error).removeprefix("OOM ")
+        log.error("A resize was refused, and the pool stays as it was: %s", self.last_refusal)
+        if self.target is target:
+            self._keep_shape()
+
     async def _converge(self) -> None:
         waits_s = backoff_s(FIRST_RETRY_S, LONGEST_RETRY_S)
         while self._asked.is_set():
             self._asked.clear()
+            resizes, target = self.resizes, self.target
             try:
-                await self._attempt(self.target)
+                await self._attempt(target)
+                if self.resizes != resizes:
+                    self.last_refusal = ""
             except Exception as error:
                 self.failures += 1
                 self.last_failure = str(error)
                 expected = isinstance(error, UserError | BackendError)
-                log.error("A resize failed, and will be retried: %s", error, exc_info=not expected)
+                if isinstance(error, NoRoom):
+                    self._refuse(error, target)
+                else:
+                    log.error(
+                        "A resize failed, and will be retried: %s", error, exc_info=not expected
+                    )
                 self._attempt_over.set()
                 with contextlib.suppress(TimeoutError):
                     async with asyncio.timeout(next(waits_s)):

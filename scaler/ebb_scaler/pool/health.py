@@ -2,17 +2,15 @@
 
 import asyncio
 import contextlib
-import logging
 import time
 
 from ebb_scaler.backend.interface import Shard
 from ebb_scaler.backend.replies import BackendError
 from ebb_scaler.context import Context
 from ebb_scaler.eviction.inventory import Inventory
+from ebb_scaler.losses import Cause
 from ebb_scaler.pool.base import BasePool
 from ebb_scaler.pool.owner_check import claim
-
-log = logging.getLogger(__name__)
 
 CHECK_S = 0.5
 
@@ -51,7 +49,8 @@ class HealthCheck:
             if name != shard.instance.name:
                 return
             if self._inventory.has_restarted(shard, run_id):
-                log.warning("Instance %s has restarted", name)
+                message = f"Instance {name} has restarted. Keys that it had not saved are lost"
+                self._context.losses.record(Cause.INSTANCE_LOST, message)
                 self._inventory.forget(shard)
                 self._inventory.adopt(shard, self._pool)
                 await self._path.prepare(shard.instance.shard)

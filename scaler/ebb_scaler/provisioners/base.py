@@ -20,6 +20,8 @@ class Provisioner(ABC):
     """The service moves a cluster's slots itself, so `reshard` stands in for `start` and `stop`."""
     timeout_s: float = 120.0
     """How long one call may take, unless `pool.provision_timeout` says otherwise."""
+    eviction_policy: str = "noeviction"
+    """The `maxmemory-policy` for new instances. By default ebbcache alone chooses what goes."""
     server_tls: ssl.SSLContext | None = None
     """For a provisioner that talks to servers itself. None trusts the system's authorities."""
 

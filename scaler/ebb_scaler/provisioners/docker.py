@@ -204,7 +204,7 @@ class DockerProvisioner(Provisioner):
                     await asyncio.sleep(_POLL_S)
                 if flush:
                     await server.flushall()
-                await server.config_set("maxmemory-policy", "allkeys-lru")
+                await server.config_set("maxmemory-policy", self.eviction_policy)
                 await server.config_set("maxmemory", self._memory_bytes)
         except TimeoutError:
             raise ProvisionError(

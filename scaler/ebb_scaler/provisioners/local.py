@@ -112,7 +112,7 @@ class LocalProvisioner(Provisioner):
             "unixsocket": str(socket),
             "unixsocketperm": "600",
             "maxmemory": str(self._memory_bytes),
-            "maxmemory-policy": "allkeys-lru",
+            "maxmemory-policy": self.eviction_policy,
             "save": "",
             "appendonly": "no",
             "loglevel": "warning",

@@ -56,6 +56,9 @@ class PoolSettings(Section):
     """For `static`: the `redis://`, `rediss://` or `unix://` URL of each server."""
     reshard: bool = False
     """For a `static` Redis Cluster: let ebbcache move slots among the nodes in `addresses`."""
+    may_evict: bool = False
+    """For `static`: evict cache entries even from a server that has a `maxmemory` and the policy
+    `noeviction`. `reshard` implies it."""
     cluster: Literal["auto"] | bool = "auto"
     """For `static`: whether the addresses are nodes of a Redis Cluster. With `auto` they are asked
     at start-up, and taken for plain servers if none answers. For `kubernetes`, only `true`

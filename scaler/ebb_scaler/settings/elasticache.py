@@ -44,7 +44,7 @@ class ElastiCacheSettings(Section):
     security_groups: tuple[str, ...] = ()
     """The IDs of new nodes' security groups, which must let ebbcache in."""
     parameter_group: str | None = None
-    """The parameter group of new nodes. Give one with `maxmemory-policy` `allkeys-lru`."""
+    """The parameter group of new nodes. Give one with `maxmemory-policy` `noeviction`."""
     tls: bool = True
     """Whether new nodes encrypt in transit."""
     password: SecretStr | None = None

@@ -1,4 +1,4 @@
-"""Decide, once an epoch, how many instances to pay for.
+"""Decide how many instances to pay for: once an epoch, and at once when the pool must grow.
 
 The virtual cache holds exactly what is worth its rent, so the pool should be as near to its size
 as whole instances allow: Carra, Neglia and Michiardi, "Elastic Provisioning of Cloud Caches",
@@ -9,12 +9,21 @@ Nothing here does I/O or reads a clock, so the simulator runs the very same deci
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 from ebb_policy.units import format_bytes
-from ebb_scaler.eviction.watermarks import usable_bytes
+from ebb_scaler.eviction.memory_meter import SlotLoad
+from ebb_scaler.eviction.watermarks import GROW_SHARE, PLACED_SHARE, SHRINK_SHARE, usable_bytes
+from ebb_scaler.pool.slot_plan import bytes_by_shard, overflow_bytes, place_slots
 from ebb_scaler.settings import PoolSettings, ScalerSettings
+
+# Shares of an instance. Slots are moved for no smaller a gain: for keys that must stay, and for
+# cache entries. An instance is not bought for a smaller remainder.
+LEAST_RELIEF = 0.05
+LEAST_REBALANCE = 0.5
+# A write that needs more than this share of an instance is not worth emptying the others for.
+LARGEST_WRITE = 0.75
 
 
 @dataclass(frozen=True)
@@ -29,6 +38,9 @@ class Demand:
     """Backend bytes of keys that the virtual cache does not track."""
     pinned_bytes: float = 0
     """The part of `virtual_bytes` that the policy may not evict."""
+    slots: SlotLoad | None = None
+    """Without it, keys are taken to be spread evenly."""
+    owners: Sequence[int] = ()
 
 
 @dataclass(frozen=True)
@@ -39,6 +51,8 @@ class Plan:
     """The count that demand alone asks for, before any guard."""
     demand_bytes: float
     reason: str
+    rebalances: bool = False
+    """Slots should move even if the count stays."""
 
 
 class Planner:
@@ -51,7 +65,6 @@ class Planner:
         self._pool = pool
         self._scaler = scaler
         self._billing = billing
-        self._margin = scaler.margin if billing == "instance" else 0.0
         self._usable_bytes = usable_bytes(pool.instance_memory)
         self._origin_s = self._last_at_s = 0.0
         self._last = Demand(0, 0)
@@ -74,19 +87,122 @@ class Planner:
         requests_per_s = (demand.requests - self._last.requests) / window_s if window_s > 0 else 0
         self._last, self._last_at_s = demand, now_s
 
-        load = demand_bytes * (1 + self._margin) / self._usable_bytes
+        plan = self._size(now_s, demand_bytes, requests_per_s, demand, started_at_s)
+        return replace(
+            plan, rebalances=plan.instances == len(started_at_s) and self._skewed(demand)
+        )
+
+    def plan_surge(
+        self, now_s: float, demand: Demand, started_at_s: Sequence[float], worth: int
+    ) -> Plan | None:
+        """Grow toward what demand asks for, by at most the `worth` that misses would pay for."""
+        running = len(started_at_s)
+        plan = self._size(now_s, self._forecast_bytes(demand, 0), 0, demand, started_at_s)
+        if plan.instances <= running:
+            return None
+        instances = min(plan.instances, running + worth)
+        reason = f"{plan.reason}; {instances} now, as misses cost more than their memory would"
+        return replace(plan, instances=instances, reason=reason)
+
+    def plan_relief(
+        self, now_s: float, demand: Demand, counts: range, need_bytes: float = 0
+    ) -> Plan | None:
+        """The fewest of `counts` that leave room beside the keys that must stay, if that helps."""
+        assert demand.slots is not None
+        if need_bytes > LARGEST_WRITE * self._usable_bytes:
+            return None
+        sizes, running = demand.slots.protected, len(set(demand.owners))
+        limit_bytes = min(PLACED_SHARE * self._usable_bytes, self._usable_bytes - need_bytes)
+        least_bytes = LEAST_RELIEF * self._usable_bytes
+        before_bytes = overflow_bytes(demand.owners, sizes, limit_bytes)
+        if before_bytes < least_bytes or not counts:
+            return None
+        fewest = min(max(self._fewest_holding(sizes, limit_bytes), counts[0]), counts[-1])
+        for count in range(fewest, counts.stop):
+            after_bytes = overflow_bytes(self._placed(count, demand), sizes, limit_bytes)
+            if after_bytes < least_bytes:
+                break
+        if before_bytes - after_bytes < least_bytes and count == running:
+            return None
+        reason = (
+            f"an instance is nearly full of keys that must stay, {format_bytes(sum(sizes))} in all"
+        )
+        return Plan(now_s, count, count, sum(sizes), reason, rebalances=count == running)
+
+    def oversized_slot(self, slots: SlotLoad, owners: Sequence[int], shard: int) -> int | None:
+        """The slot of this shard whose keys alone nearly fill an instance."""
+        own = [slot for slot, owner in enumerate(owners) if owner == shard]
+        slot = max(own, key=slots.pinned.__getitem__, default=0)
+        return slot if own and slots.pinned[slot] > PLACED_SHARE * self._usable_bytes else None
+
+    def _size(
+        self,
+        now_s: float,
+        demand_bytes: float,
+        requests_per_s: float,
+        demand: Demand,
+        started_at_s: Sequence[float],
+    ) -> Plan:
+        margin = self._scaler.margin if self._billing == "instance" else 0.0
+        usable_bytes, sizes = self._usable_bytes, demand.slots.demand if demand.slots else ()
+        # A slot cannot be split, so one instance is all that it can use.
+        oversized = [size for size in sizes if size * (1 + margin) > usable_bytes]
+        load = len(oversized) + max(0, demand_bytes - sum(oversized)) * (1 + margin) / usable_bytes
         wanted = instances = self._round(load)
         reason = (
             f"{format_bytes(demand_bytes)} is worth keeping and an instance holds "
-            f"{format_bytes(self._usable_bytes)}, so {wanted} wanted"
+            f"{format_bytes(usable_bytes)}, so {wanted} wanted"
         )
-        if self._margin:
-            reason += f" with a margin of {self._margin:.0%}"
+        if margin:
+            reason += f" with a margin of {margin:.0%}"
+        if oversized:
+            reason += f", as {format_bytes(sum(oversized))} of it cannot be split"
         for low, high, why in self._guards(now_s, load, requests_per_s, demand, started_at_s):
             if not low <= instances <= high:
                 instances = int(min(max(instances, low), high))
                 reason += f"; {instances} {why}"
+        holding = self._holding(instances, len(started_at_s), demand)
+        if holding > instances:
+            instances = holding
+            reason += (
+                f"; {instances} to hold {format_bytes(_kept_bytes(demand))} that may not be evicted"
+            )
         return Plan(now_s, instances, wanted, demand_bytes, reason)
+
+    def _holding(self, count: int, running: int, demand: Demand) -> int:
+        """The fewest instances, from `count` up, of which each can hold its keys that must stay."""
+        if demand.slots is None:
+            fewest = math.ceil(_kept_bytes(demand) / self._usable_bytes)
+            return min(max(count, fewest), self._pool.max_instances)
+        sizes, limit_bytes = demand.slots.protected, SHRINK_SHARE * self._usable_bytes
+        if count < running and sum(sizes) > limit_bytes:
+            count = min(max(count, self._fewest_holding(sizes, limit_bytes)), running)
+            least_bytes = (GROW_SHARE - SHRINK_SHARE) / 2 * self._usable_bytes
+            while count < running and (
+                overflow_bytes(self._placed(count, demand), sizes, limit_bytes) > least_bytes
+            ):
+                count += 1
+        return min(count, self._pool.max_instances)
+
+    def _fewest_holding(self, sizes: Sequence[float], limit_bytes: float) -> int:
+        splittable_bytes = sum(min(size, limit_bytes) for size in sizes)
+        return math.ceil(splittable_bytes / limit_bytes - LEAST_RELIEF / 2)
+
+    def _placed(self, count: int, demand: Demand) -> list[int]:
+        assert demand.slots is not None
+        serving = sorted(set(demand.owners))
+        shards = [*serving, *range(serving[-1] + 1, serving[-1] + 1 + count)][:count]
+        return place_slots(dict.fromkeys(shards, self._usable_bytes), demand.owners, demand.slots)
+
+    def _skewed(self, demand: Demand) -> bool:
+        """Whether some instances lack much room that others have."""
+        if demand.slots is None:
+            return False
+        sizes, usable_bytes = demand.slots.demand, self._usable_bytes
+        held = bytes_by_shard(demand.owners, sizes).values()
+        spare_bytes = sum(max(0.0, usable_bytes - size) for size in held)
+        least_bytes = LEAST_REBALANCE * usable_bytes
+        return min(spare_bytes, overflow_bytes(demand.owners, sizes, usable_bytes)) > least_bytes
 
     def _schedule_after(self, now_s: float) -> None:
         """Epochs keep their phase, however late a decision is and however many were skipped."""
@@ -125,9 +241,6 @@ class Planner:
         if scaler.max_step is not None:
             yield running - scaler.max_step, running + scaler.max_step, "by scaler.max_step"
         yield self._paid_for(now_s, started_at_s), math.inf, "as they are already paid for"
-        kept_bytes = demand.pinned_bytes * demand.size_factor + demand.unmanaged_bytes
-        holding = math.ceil(kept_bytes / self._usable_bytes)
-        yield holding, math.inf, f"to hold {format_bytes(kept_bytes)} that may not be evicted"
         yield self._pool.min_instances, math.inf, "by pool.min_instances"
         yield 0, self._pool.max_instances, "by pool.max_instances"
 
@@ -143,3 +256,9 @@ class Planner:
                 if start_s + periods * period_s >= self.next_at_s:
                     return shard + 1
         return 0
+
+
+def _kept_bytes(demand: Demand) -> float:
+    if demand.slots is not None:
+        return sum(demand.slots.protected)
+    return demand.pinned_bytes * demand.size_factor + demand.unmanaged_bytes

@@ -1,34 +1,46 @@
 """Holds the pool to the planner's decisions, or to the size that an operator has fixed."""
 
+import asyncio
 import logging
+import time
 from collections import deque
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 from ebb_policy.errors import UserError
-from ebb_scaler.billing.billing import Billing
-from ebb_scaler.context import Context
+from ebb_scaler.backend.interface import Shard
+from ebb_scaler.backend.replies import NoRoom
 from ebb_scaler.eviction.memory_meter import MemoryMeter
-from ebb_scaler.pool.base import BasePool
+from ebb_scaler.pool.base import BasePool, PoolParts
+from ebb_scaler.room.for_writes import Outlook
 from ebb_scaler.settings import PoolSettings
 from ebb_scaler.sizing.planner import Demand, Plan, Planner
+from ebb_scaler.sizing.surge import SurgeWatch
 
 log = logging.getLogger(__name__)
 
 MAX_DECISIONS_KEPT = 200
+# Planning takes tens of milliseconds, and a full instance asks for it with every write.
+FUTILE_FOR_S = 1.0
 
 
 class Sizer:
-    def __init__(
-        self, context: Context, pool: BasePool, meter: MemoryMeter, billing: Billing
-    ) -> None:
-        self._context = context
+    def __init__(self, parts: PoolParts, pool: BasePool, meter: MemoryMeter) -> None:
+        self._context = context = parts.context
+        self._billing = parts.billing
+        self._room = parts.room
+        self._inventory = parts.inventory
         self._pool = pool
         self._meter = meter
-        self._billing = billing
+        self._planning = asyncio.Lock()
+        self._surge = SurgeWatch(0, 0)
+        self._refusals = 0
+        # Answers that nothing can be done, by shard and whether a write waits, and until when.
+        self._futile: dict[tuple[int, bool], tuple[Outlook, float]] = {}
         self._decisions: deque[Plan] = deque(maxlen=MAX_DECISIONS_KEPT)
         self._wanted = self._planned = context.setup.pool.min_instances
         self._fixed: int | None = None
+        self._fixed_before: int | None = None
         self.use_instances_of(context.setup.pool.instance_memory)
 
     def use_instances_of(self, instance_bytes: int) -> None:
@@ -40,6 +52,7 @@ class Sizer:
     def start(self) -> None:
         self._plan_for(self._pool.first_size)
         self._planner.start(self._context.clock.now_s())
+        self._surge = SurgeWatch(self._context.clock.now_s(), self._avoidable_cost)
 
     @property
     def max_instances(self) -> int:
@@ -60,33 +73,118 @@ class Sizer:
     def reconfigure(self) -> None:
         setup = self._context.setup
         self._planner.reconfigure(self._pool_settings, setup.scaler)
+        self._futile.clear()
         count = len(self._pool.target)
         allowed = min(max(count, setup.pool.min_instances), self.max_instances)
         if self._resizes and allowed != count:
-            self._fixed = self._fixed and allowed
+            self._fixed_before, self._fixed = self._fixed, self._fixed and allowed
             self._order(allowed, "by the new pool.min_instances and pool.max_instances")
 
-    def fix_size(self, count: int | None) -> None:
-        """Hold the pool at a size. None hands it back to the planner, from its next decision."""
-        if count is not None:
-            self._check_allowed(count)
-            self._order(count, "pinned by an operator")
-        self._fixed = count
+    async def fix_size(self, count: int | None) -> None:
+        """Hold the pool at a size. None hands it back to the planner."""
+        async with self._planning:
+            self._note_refusals()
+            if count is not None:
+                self._check_allowed(count)
+                try:
+                    await self._pool.check_fit(count)
+                except NoRoom as error:
+                    raise UserError(f"the pool stays as it is: {error}") from None
+                self._order(count, "pinned by an operator")
+            self._fixed_before, self._fixed = self._fixed, count
+            self._futile.clear()
 
-    def decide(self, now_s: float) -> None:
-        cache = self._context.cache
-        demand = Demand(
+    async def decide(self, now_s: float) -> None:
+        """At an epoch's end."""
+        async with self._planning:
+            started_at_s = self._pool.started_at_s if self._resizes else [0.0] * self._planned
+            demand = await self._demand()
+            if self._context.observing or not self._pool.resizable:
+                # The pool that is planned is not the one whose slots we know.
+                demand = replace(demand, slots=None)
+            plan = await asyncio.to_thread(self._planner.plan, now_s, demand, started_at_s)
+            self._wanted = plan.wanted
+            if self._fixed is None and self._context.learns:
+                self._carry_out(plan)
+
+    async def watch_for_surge(self, now_s: float) -> None:
+        self._note_refusals()
+        if now_s < self._surge.next_at_s:
+            return
+        setup = self._context.setup
+        rent_per_s = self._instance_bytes * setup.prices.per_byte_second
+        worth = self._surge.instances_worth(
+            now_s, self._avoidable_cost, rent_per_s, setup.scaler.lead_time
+        )
+        async with self._planning:
+            if worth and self._ceiling > len(self._pool.target) and not self._pool.resizing:
+                demand, started_at_s = await self._demand(), self._pool.started_at_s
+                if plan := self._planner.plan_surge(now_s, demand, started_at_s, worth):
+                    self._wanted = plan.wanted
+                    self._carry_out(plan)
+
+    async def relieve(self, shard: Shard, need_bytes: float) -> Outlook:
+        """See `Growth`."""
+        pool, asked = self._pool, (shard.instance.shard, need_bytes > 0)
+        async with self._planning:
+            self._note_refusals()
+            if not pool.resizing and not self._inventory.adopting:
+                outlook, until_s = self._futile.get(asked, (Outlook(), 0.0))
+                if time.monotonic() < until_s:
+                    return outlook
+                if (futile := await self._start_relief(asked[0], need_bytes)) is not None:
+                    self._futile[asked] = futile, time.monotonic() + FUTILE_FOR_S
+                    return futile
+            arrived_bytes = sum(each.arrived_bytes for each in self._context.path.shards.values())
+            return Outlook(under_way=(pool.resizes, arrived_bytes))
+
+    async def _start_relief(self, shard: int, need_bytes: float) -> Outlook | None:
+        """None if a resize has begun."""
+        pool, running = self._pool, len(self._pool.target)
+        at_ceiling = running >= self._ceiling
+        if at_ceiling and (running == 1 or not pool.places_slots):
+            return Outlook(is_limit=True)
+        demand, now_s = await self._demand(), self._context.clock.now_s()
+        most = min(self._ceiling, running + (self._context.setup.scaler.max_step or self._ceiling))
+        counts = range(running + (not pool.places_slots), max(running, most) + 1)
+        plan = await asyncio.to_thread(self._planner.plan_relief, now_s, demand, counts, need_bytes)
+        if plan is not None and not pool.resizing:
+            self._carry_out(plan)
+        if pool.resizing:
+            return None
+        assert demand.slots is not None
+        slot = self._planner.oversized_slot(demand.slots, demand.owners, shard)
+        return Outlook(is_limit=at_ceiling or slot is not None, slot=None if at_ceiling else slot)
+
+    async def _demand(self) -> Demand:
+        slots, cache = await self._room.slot_load(), self._context.cache
+        return Demand(
             # Pinned keys enter as measured, among the unmanaged bytes.
             virtual_bytes=cache.virtual_bytes - cache.pinned_bytes,
             requests=self._context.requests,
             size_factor=self._meter.size_factor,
             unmanaged_bytes=self._meter.unmanaged_bytes,
+            slots=slots,
+            owners=list(self._context.path.owners),
         )
-        started_at_s = self._pool.started_at_s if self._resizes else [0.0] * self._planned
-        plan = self._planner.plan(now_s, demand, started_at_s)
-        self._wanted = plan.wanted
-        if self._fixed is None and self._context.learns:
-            self._carry_out(plan)
+
+    @property
+    def _avoidable_cost(self) -> float:
+        return self._context.cache.miss_cost - self._context.cache.virtual_miss_cost
+
+    @property
+    def _ceiling(self) -> int:
+        if self._resizes and self._fixed is None:
+            return self.max_instances
+        return len(self._pool.target)
+
+    def _note_refusals(self) -> None:
+        """The pool has gone back to the size that it had."""
+        if self._refusals != self._pool.refusals:
+            self._refusals = self._pool.refusals
+            self._plan_for(len(self._pool.target))
+            if self._fixed is not None and self._fixed != self._planned:
+                self._fixed = self._fixed_before and self._planned
 
     def to_json(self) -> dict[str, Any]:
         return {"instances": len(self._pool.target), "pinned": self._fixed}
@@ -148,7 +246,7 @@ class Sizer:
 
     def _carry_out(self, plan: Plan) -> None:
         self._decisions.append(plan)
-        before = len(self._pool.target) if self._resizes else self._planned
+        before = len(self._pool.target) if self._resizes or plan.rebalances else self._planned
         self._plan_for(plan.instances)
         verb = "Scaling" if self._resizes else "Would scale"
         change = f"{verb} from {before} to" if plan.instances != before else "Staying at"
@@ -157,3 +255,5 @@ class Sizer:
         log.info("%s %d: %s", change, plan.instances, plan.reason, extra={"facts": facts})
         if self._resizes:
             self._pool.resize(plan.instances)
+        if plan.rebalances and self._pool.places_slots and not self._context.observing:
+            self._pool.rebalance()

@@ -28,6 +28,13 @@ class SlotMap:
         names = self.names | {instance.shard: instance.name for instance in instances}
         return replace(self, names=names, owners=owners)._with(sources)
 
+    def reversed(self) -> "SlotMap":
+        """Turn a move around."""
+        owners = [self.sources.get(slot, owner) for slot, owner in enumerate(self.owners)]
+        return replace(self, owners=owners)._with(
+            {slot: self.owners[slot] for slot in self.sources}
+        )
+
     def settled(self) -> "SlotMap":
         return self._with({})
 

@@ -153,6 +153,9 @@ class _Reads(Sink):
         self._parts: list[Operation] = []
         self._missing = len(whole.keys)
 
+    def client(self) -> Sink:
+        return self._whole.sink.client()
+
     def start(self) -> None:
         for key in self._whole.keys:
             part = make_operation(terms.READ, [key], self._whole.voice)

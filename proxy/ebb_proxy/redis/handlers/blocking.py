@@ -42,6 +42,8 @@ async def _block(client: Client, frame: Frame, command: Command) -> bytes:
             link.parked = False
             request.link = link
             request.keys_arrived = True
+            # It only moves an element. Held for room, it would hold up the resize that makes it.
+            request.grows = False
             # Through the gate, or it could pop a watched key between a check and its commit.
             backend.submit(request)
         started_s = time.monotonic()

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable
 from contextlib import AsyncExitStack
 from dataclasses import dataclass, field
 
-from ebb_proxy.backends.backend import Backend
+from ebb_proxy.backends.backend import Backend, room_for
 from ebb_proxy.backends.link import Link
 from ebb_proxy.commands.command import Command
 from ebb_proxy.redis.handlers.interface import Client, Job
@@ -108,6 +108,7 @@ class Bundle(Request):
     ) -> None:
         self.frame = opaque(b"".join(frame.data for frame in frames))
         self.extra_replies = len(frames) - 1
+        self.write_bytes = sum(map(room_for, frames))
         self.db = client.db
         self.protocol = client.protocol
         self.sink = sink

@@ -12,7 +12,7 @@ from ebb_proxy.backends.links import LinkOptions
 from ebb_proxy.routing.fleet import Fleet
 from ebb_proxy.routing.standalone.key_mover import KeyMover
 from ebb_scaler.backend.endpoint import Instance
-from ebb_scaler.backend.keys import Key, scan_keys
+from ebb_scaler.backend.keys import MOVING_KEY, Key, scan_keys
 
 LONGEST_REST_S = 0.05
 
@@ -50,7 +50,7 @@ class StandaloneFleet(Fleet):
         for slot, source in sources.items():
             inbound.setdefault(backend_by_slot[slot], {})[slot] = self.shards[source]
         await asyncio.sleep(0)
-        async with self.slot_map_lock.change(), AsyncExitStack() as pauses:
+        async with self.slot_map_lock.change(), self.keys_still(), AsyncExitStack() as pauses:
             for observer in self.observers:
                 await observer.slots_moving(set(moves))
             for backend in losers:
@@ -64,10 +64,10 @@ class StandaloneFleet(Fleet):
             self.scan_order = sorted(self._holders, key=lambda n: (n not in giving, n))
             for backend in self.backends:
                 if backend in inbound and backend.inbound is None:
-                    mover = KeyMover(backend, {}, self.stats)
+                    mover = KeyMover(backend, self.listener, self.stats)
                     backend.inbound = self._mover_by_target[backend] = mover
                 if backend.inbound is not None:
-                    self._mover_by_target[backend].source_by_slot = inbound.get(backend, {})
+                    self._mover_by_target[backend].begin(inbound.get(backend, {}))
                     backend.release()
             for backend in losers:
                 for request in backend.take_waiting():
@@ -94,7 +94,7 @@ class StandaloneFleet(Fleet):
         keys_by_mover: dict[KeyMover, list[Key]] = {}
         for name in names:
             mover = self._mover_by_target.get(self.router.backend_by_slot[key_slot(name)])
-            if mover is not None and mover.source_of((db, name)) is source:
+            if mover is not None and name != MOVING_KEY and mover.source_of((db, name)) is source:
                 keys_by_mover.setdefault(mover, []).append((db, name))
         for mover, keys in keys_by_mover.items():
             await mover.fetch_or_raise(keys)
@@ -108,6 +108,10 @@ class StandaloneFleet(Fleet):
             for mover in self._movers():
                 await locks.enter_async_context(mover.lock)
             yield
+
+    def sources_of(self, shard: int) -> set[int]:
+        mover = self._mover_by_target.get(self.shards[shard]) if shard in self.shards else None
+        return {each.shard for each in set(mover.source_by_slot.values())} if mover else set()
 
     async def delete(self, shard: int, keys: Sequence[Key]) -> None:
         owner = self.shards[shard]

@@ -2,7 +2,7 @@
 
 Nothing writes to a moving slot on its old instance, and a key is served from the new one only
 after the old one has dropped it. So a key is never current in two places, and a move that is
-interrupted anywhere can simply be done again.
+interrupted anywhere can simply be done again, or be turned around.
 """
 
 import asyncio
@@ -11,14 +11,19 @@ from typing import Any
 
 from ebb_policy.slots import key_slot
 from ebb_proxy.backends.backend import Backend
-from ebb_proxy.routing.standalone.copy_by_commands import rebuild
+from ebb_proxy.routing.standalone.copy_by_commands import copy_in_parts, expiries_ms
 from ebb_proxy.transport.request import SAME_TAG
 from ebb_proxy.transport.stats import Stats
+from ebb_scaler.backend.interface import Listener
 from ebb_scaler.backend.keys import Key, scan_keys
-from ebb_scaler.backend.replies import BackendError
+from ebb_scaler.backend.replies import BackendError, NoRoom
 
 MAX_BATCH_KEYS = 128
 MAX_BATCH_BYTES = 256_000
+# A dump is held twice beside the key that it makes, so a key above this share goes in parts.
+LARGEST_DUMPED_SHARE = 1 / 32
+MAX_DUMPED_BYTES = 16 * 2**20
+MAX_TRIES = 4
 # Keys known to have arrived skip a round trip. Forgetting one costs only that trip.
 MAX_REMEMBERED_KEYS = 50_000
 MAX_REMEMBERED_KEY_BYTES = 256
@@ -27,14 +32,19 @@ MAX_LISTED_KEYS = 200_000
 
 
 class KeyMover:
-    def __init__(self, target: Backend, source_by_slot: dict[int, Backend], stats: Stats) -> None:
+    def __init__(self, target: Backend, listener: Listener, stats: Stats) -> None:
         self.target = target
-        self.source_by_slot = source_by_slot
+        self.source_by_slot: dict[int, Backend] = {}
+        self._listener = listener
         # Held while keys are in two places. Commands that span the keyspace take it too.
         self.lock = asyncio.Lock()
         self._stats = stats
         self._arrived: set[Key] = set()
         self._tagged: dict[Backend, dict[int, list[Key]]] = {}
+
+    def begin(self, source_by_slot: dict[int, Backend]) -> None:
+        """Call with the lock held. What had arrived may since have gone back."""
+        self.source_by_slot, self._arrived, self._tagged = source_by_slot, set(), {}
 
     def source_of(self, key: Key) -> Backend | None:
         return self.source_by_slot.get(key_slot(key[1]))
@@ -64,6 +74,7 @@ class KeyMover:
                 names = all_names[start : start + MAX_BATCH_KEYS]
                 try:
                     async with self.lock:
+                        names = [name for name in names if self.source_of((db, name)) is source]
                         await self._move(source, db, names)
                 except BackendError as error:
                     failures |= {(db, name): error for name in names}
@@ -74,7 +85,8 @@ class KeyMover:
 
     async def _fetch_tagged(self, source: Backend, slot: int) -> None:
         """A script may use any key with its hash tag. One pass lists them, for every slot."""
-        if source not in self._tagged:
+        tagged = self._tagged
+        if source not in tagged:
             by_slot: dict[int, list[Key]] = {}
             room = MAX_LISTED_KEYS
             async for db, names in scan_keys(source, pattern=b"*{*}*"):
@@ -84,13 +96,13 @@ class KeyMover:
                     continue
                 for key in keys:
                     by_slot.setdefault(key_slot(key[1]), []).append(key)
-            self._tagged[source] = by_slot
-        await self.fetch_or_raise(self._tagged[source].get(slot, []))
-        self._tagged[source].pop(slot, None)
+            tagged[source] = by_slot
+        await self.fetch_or_raise(tagged[source].get(slot, []))
+        tagged[source].pop(slot, None)
 
     async def fetch_or_raise(self, keys: list[Key]) -> None:
         for error in (await self.fetch(keys, in_demand=False)).values():
-            raise BackendError(str(error))
+            raise type(error)(str(error))
 
     def _remember(self, db: int, names: list[bytes]) -> None:
         if len(self._arrived) > MAX_REMEMBERED_KEYS:
@@ -105,34 +117,58 @@ class KeyMover:
             for name, usage in zip(names, usages, strict=True)
             if usage is not None
         }
+        largest_bytes = min(
+            LARGEST_DUMPED_SHARE * self.target.room.capacity_bytes, MAX_DUMPED_BYTES
+        )
         for batch in _batches(sizes):
             size_bytes = sum(sizes[name] for name in batch)
-            await self.target.reserve(size_bytes)
-            await self._copy(source, db, batch)
+            in_parts = size_bytes > max(largest_bytes, MAX_BATCH_BYTES)
+            await self._copy_with_room(source, db, batch, size_bytes, in_parts)
             await source.call(b"UNLINK", *batch, db=db)
+            self.target.arrived_bytes += size_bytes
             self._stats.moved_keys += len(batch)
             self._stats.moved_bytes += size_bytes
 
-    async def _copy(self, source: Backend, db: int, names: list[bytes]) -> None:
+    async def _copy_with_room(
+        self, source: Backend, db: int, names: list[bytes], size_bytes: int, in_parts: bool
+    ) -> None:
+        """Returns only once the target holds every one that the source still has."""
+        need_bytes = size_bytes + 2 * (MAX_BATCH_BYTES if in_parts else size_bytes)
+        for tries in range(MAX_TRIES):
+            if tries or not self.target.take_room(need_bytes):
+                await self._listener.make_room(self.target.shard, need_bytes)
+                self.target.written_bytes += size_bytes
+            try:
+                if not (in_parts and await copy_in_parts(source, self.target, db, names[0])):
+                    await self._restore(source, db, names)
+                return
+            except BackendError as error:
+                if not str(error).startswith("OOM"):
+                    raise
+                # A key can take more room there than it did here.
+                need_bytes += need_bytes // 8
+        raise NoRoom(f"OOM {self.target.instance.name} has no room for keys that must move to it")
+
+    async def _restore(self, source: Backend, db: int, names: list[bytes]) -> None:
         # DUMP resets the idle time, so that is read first.
-        questions = ((b"OBJECT", b"IDLETIME"), (b"DUMP",), (b"PEXPIRETIME",))
+        questions = ((b"OBJECT", b"IDLETIME"), (b"DUMP",))
         answers = await source.call_many([(*q, name) for name in names for q in questions], db)
         restores = []
-        for index, name in enumerate(names):
-            idle_s, payload, expires_at_ms = answers[3 * index : 3 * index + 3]
-            if _checked(payload) is None or _checked(expires_at_ms) == -2:
+        for index, expires_at_ms in enumerate(await expiries_ms(source, db, names)):
+            idle_s, payload = answers[2 * index : 2 * index + 2]
+            if _checked(payload) is None or expires_at_ms is None:
                 continue
             idle = (b"IDLETIME", b"%d" % idle_s) if isinstance(idle_s, int) else ()
-            expiry = b"%d" % max(expires_at_ms, 0)
-            restores.append((b"RESTORE", name, expiry, payload, b"ABSTTL", *idle))
+            # The source's copy is the current one, whatever the target holds under that name.
+            options = (b"ABSTTL", b"REPLACE", *idle)
+            restores.append((b"RESTORE", names[index], b"%d" % expires_at_ms, payload, *options))
 
         for restore, reply in zip(restores, await self.target.call_many(restores, db), strict=True):
-            # BUSYKEY: an interrupted move got this far. OOM: the target could not hold the key
-            # even by evicting, so it is evicted itself.
-            if isinstance(reply, BackendError) and not str(reply).startswith(("BUSYKEY", "OOM")):
-                if "payload version" not in str(reply):
-                    raise reply
-                await rebuild(source, self.target, db, restore[1], int(restore[2]))
+            if isinstance(reply, BackendError) and not (
+                "payload version" in str(reply)
+                and await copy_in_parts(source, self.target, db, restore[1])
+            ):
+                raise reply
 
 
 def _checked(reply: Any) -> Any:

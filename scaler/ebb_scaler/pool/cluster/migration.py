@@ -41,6 +41,8 @@ class Host:
     make_room: Callable[[Node, float], Awaitable[None]]
     """Called before that many bytes arrive on a node."""
     requests: Callable[[], int]
+    place: Callable[[int, Sequence[int]], Awaitable[list[int]]]
+    """From a count and the node of each slot, a map for nodes 0 to count - 1. Raises NoRoom."""
 
 
 class Migration:

@@ -14,12 +14,12 @@ from ebb_scaler.backend.endpoint import Instance
 from ebb_scaler.backend.interface import Shard
 from ebb_scaler.backend.replies import BackendError
 from ebb_scaler.backend.topology import Node
-from ebb_scaler.eviction.resize_room import SERVICE_FREE_RATIO
 from ebb_scaler.pool.base import BasePool, PoolParts
 from ebb_scaler.pool.cluster.admin import Admin, await_gossip
 from ebb_scaler.pool.cluster.interface import ClusterPath
 from ebb_scaler.pool.cluster.migration import Host
 from ebb_scaler.pool.cluster.resharding import OwnResharder, Resharder
+from ebb_scaler.room.for_moves import SERVICE_FREE_RATIO
 from ebb_scaler.state.folder import DamagedState
 
 log = logging.getLogger(__name__)
@@ -37,7 +37,7 @@ class ClusterPool(BasePool):
         self._state = context.state
         self._admin = Admin(lambda: path.tls, self._check_may_act)
         self._resharder: Resharder | None = None
-        host = Host(self._make_room, lambda: context.requests)
+        host = Host(self._make_room, lambda: context.requests, self._place_on_nodes)
         if provisioned.provisioner.reshards:
             self.resizable = True
         elif provisioned.provisioner.owns_instances:
@@ -96,6 +96,19 @@ class ClusterPool(BasePool):
         if self.resizable and (count != len(self.target) or not self._has_shape(count)):
             self.target = list(range(count))
             self._work()
+
+    @property
+    def places_slots(self) -> bool:
+        return self._resharder is not None
+
+    def rebalance(self) -> None:
+        self._work()
+
+    def _keep_shape(self) -> None:
+        self.target = list(range(len(self.instances)))
+
+    async def _place_on_nodes(self, count: int, current: Sequence[int]) -> list[int]:
+        return (await self._place(dict.fromkeys(range(count)), current))[0]
 
     def use(self, servers: Sequence[Instance]) -> None:
         """A node that is no longer listed keeps its slots, and is the first to leave."""
@@ -187,6 +200,7 @@ class ClusterPool(BasePool):
         if not await still_wanted():
             return
         if count < len(self.instances):
+            await self.check_fit(count)
             room = self._room
             await room.trim(self._serving, await room.budget_bytes(self._serving, count, 1))
         await resharder.spread(ids, still_wanted)

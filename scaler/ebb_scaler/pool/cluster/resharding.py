@@ -1,6 +1,5 @@
 """Gives a self-run cluster a number of shards, starting from whatever state it is found in."""
 
-import asyncio
 import logging
 import time
 from collections import defaultdict
@@ -16,7 +15,6 @@ from ebb_scaler.pool.cluster.bootstrap import make_whole
 from ebb_scaler.pool.cluster.migration import Host, Migration
 from ebb_scaler.pool.cluster.survey import Survey, agreed_survey, take_survey
 from ebb_scaler.pool.instances import Instances
-from ebb_scaler.pool.slot_plan import assign_slots
 
 log = logging.getLogger(__name__)
 
@@ -43,7 +41,7 @@ class Resharder:
         return await self._admit(chosen)
 
     async def spread(self, ids: Sequence[str], after_batch: Callable[[], Awaitable[bool]]) -> None:
-        """Move the fewest slots that leave these even, for as long as `after_batch` says so."""
+        """Give these all the slots, moving few, for as long as `after_batch` says so."""
         survey = await agreed_survey(self._survey)
         _require_whole(survey)
         nodes = {node.id: node for node in survey.primaries}
@@ -54,7 +52,7 @@ class Resharder:
         numbers = {key: number for number, key in enumerate(order)}
         owners = survey.owners
         current = [numbers[owners[slot]] for slot in range(SLOT_COUNT)]
-        planned = await asyncio.to_thread(assign_slots, range(len(ids)), current)
+        planned = await self._host.place(len(ids), current)
         moves: dict[tuple[int, int], list[int]] = defaultdict(list)
         for slot, (old, new) in enumerate(zip(current, planned, strict=True)):
             if old != new:

@@ -12,7 +12,8 @@ from dataclasses import replace
 
 from ebb_policy.errors import UserError
 from ebb_scaler.backend.endpoint import Instance
-from ebb_scaler.backend.replies import BackendError
+from ebb_scaler.backend.replies import BackendError, NoRoom
+from ebb_scaler.losses import Cause
 from ebb_scaler.pool.base import BasePool, PoolParts
 from ebb_scaler.pool.owner_check import refuse_if_claimed
 from ebb_scaler.pool.slot_plan import assign_slots
@@ -33,6 +34,7 @@ class StandalonePool(BasePool):
         self._owned = parts.provisioner.owns_instances
         self._slot_map = SlotMap()
         self._dead: set[int] = set()
+        self._rebalancing = False
 
     async def open(self, min_instances: int, max_instances: int) -> list[Instance]:
         saved = slot_map = self._load()
@@ -88,6 +90,17 @@ class StandalonePool(BasePool):
         if self.resizing or self.target != sorted(self.instances):
             self._work()
 
+    @property
+    def places_slots(self) -> bool:
+        return True
+
+    def rebalance(self) -> None:
+        self._rebalancing = True
+        self._work()
+
+    def _keep_shape(self) -> None:
+        self.target = sorted(set(self._slot_map.owners))
+
     def use(self, servers: Sequence[Instance]) -> None:
         """Move the keys of a static pool onto these servers."""
         self._enrol(servers, self._slot_map)
@@ -134,8 +147,6 @@ class StandalonePool(BasePool):
         await self._path.reassign(slot_map.owners, slot_map.sources)
         self._slot_map = slot_map
         await self._room.follow_slots()
-        if self.resizes and not self._context.observing:
-            await self._room.fit_all()
 
     async def _attempt(self, target: list[int]) -> None:
         await self._stop_unused(target)
@@ -146,19 +157,34 @@ class StandalonePool(BasePool):
         # A key can be on its way from one instance only, so an earlier move ends first.
         await self._finish_moves()
         await self._start(target)
-        if sorted(self._slot_map.names) != target:
-            owners = await asyncio.to_thread(assign_slots, target, self._slot_map.owners)
-            slot_map = self._slot_map.moved_to(owners, self.instances.values())
-            for shard in target:
-                # Never hand slots to an instance that cannot serve them.
-                await self._path.shards[shard].call(b"PING")
-                if not self._owned:
-                    known = self.instances[shard].name in self._slot_map.known
-                    await clear_gained_slots(self._path.shards[shard], slot_map, known)
-            self.resizes += 1
-            await self._route(slot_map)
-            await self._finish_moves()
+        rebalancing, self._rebalancing = self._rebalancing, False
+        if rebalancing or sorted(self._slot_map.names) != target:
+            await self._move_slots(target)
         await self._stop_unused(target)
+
+    async def _move_slots(self, target: list[int]) -> None:
+        for shard in target:
+            # Never hand slots to an instance that cannot serve them.
+            await self._path.shards[shard].call(b"PING")
+        before = self._slot_map.owners
+        owners, load = await self._place({shard: shard for shard in target}, before)
+        if owners == list(before):
+            return
+        slot_map = self._slot_map.moved_to(owners, self.instances.values())
+        for shard in target:
+            ours = self._owned or self.instances[shard].name in self._slot_map.known
+            if keys := await clear_gained_slots(self._path.shards[shard], slot_map, ours):
+                self._context.losses.record(
+                    Cause.DISCARDED,
+                    f"Deleted {keys} keys from {self.instances[shard].name} that were in slots "
+                    "of other instances, and could have been stale",
+                    keys,
+                )
+        self.resizes += 1
+        self._room.expect(before, owners, load)
+        await self._route(slot_map)
+        await self._room.fit_all()
+        await self._finish_moves()
 
     async def _repair(self, shard: int) -> None:
         if shard not in self._slot_map.names:
@@ -184,7 +210,14 @@ class StandalonePool(BasePool):
 
     async def _finish_moves(self) -> None:
         if self._slot_map.sources:
-            await self._path.finish_moves()
+            try:
+                await self._path.finish_moves()
+            except NoRoom:
+                # Sizes were misjudged, or have grown. The keys that have moved go back.
+                self._room.expect_nothing()
+                await self._route(self._slot_map.reversed())
+                raise
+            self._room.expect_nothing()
             slot_map = self._slot_map.settled()
             await self._save(slot_map)
             self._slot_map = slot_map
@@ -215,7 +248,8 @@ class StandalonePool(BasePool):
     async def _replace(self, shard: int) -> None:
         """The old one ends first, so that it can never answer again."""
         if shard in self.instances:
-            log.warning("Replacing %s. Its keys are lost", self.instances[shard].name)
+            message = f"Replacing {self.instances[shard].name}. Its keys are lost"
+            self._context.losses.record(Cause.INSTANCE_LOST, message)
             self._path.shards[shard].cut_off("it is being replaced")
             await self.provisioned.end(shard)
             self._inventory.forget(self._path.shards[shard])

@@ -101,7 +101,7 @@ class _Share(FutureSink):
             backend.submit(bundle)
         else:
             self._fleet.fills.make_way(bundle, backend)
-            backend.written_bytes += len(bundle.frame.data)
+            backend.written_bytes += bundle.write_bytes
             backend.links.send(bundle)
 
     def on_reply(self, request: Request, reply: bytes) -> None:

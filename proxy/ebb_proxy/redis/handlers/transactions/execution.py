@@ -3,7 +3,7 @@
 from contextlib import AsyncExitStack
 from dataclasses import dataclass, field
 
-from ebb_proxy.backends.backend import Backend
+from ebb_proxy.backends.backend import ASK_AGAIN, Backend
 from ebb_proxy.commands.command import Command
 from ebb_proxy.redis.handlers import keyspace, scripts
 from ebb_proxy.redis.handlers.admin import handshake, server
@@ -17,7 +17,7 @@ from ebb_proxy.resp import wire
 from ebb_proxy.resp.frame import Frame, encode
 from ebb_proxy.resp.replies import elements, is_error
 from ebb_proxy.routing.router import merge_replies
-from ebb_proxy.transport.request import FutureSink, Request, keys_of
+from ebb_proxy.transport.request import PAID, FutureSink, Request, keys_of
 from ebb_scaler.backend.keys import Key
 
 PLANNERS: dict[str, Planner] = {
@@ -114,19 +114,40 @@ def committed(reply: bytes) -> bool:
 
 async def execute(client: Client, queued: list[tuple[Frame, Command]]) -> bytes:
     fleet = client.server.fleet
+    reserved: set[Backend] = set()
     try:
-        async with fleet.slot_map_lock.steady():
-            steps, final_db = await _steps(client, queued)
-            backends = [b for b in fleet.backends if any(b in step.plan.parts for step in steps)]
-            shares = [_Share(client, backend, steps) for backend in backends]
-            spans_keyspace = any(command.handler in PLANNERS for _, command in queued)
-            failure = await _commit(client, shares, client.session.watch, spans_keyspace)
+        while True:
+            async with fleet.slot_map_lock.steady():
+                steps, final_db = await _steps(client, queued)
+                backends = [b for b in fleet.backends if any(b in s.plan.parts for s in steps)]
+                shares = [_Share(client, backend, steps) for backend in backends]
+                if (short := _take_room(shares, reserved)) is None:
+                    spans_keyspace = any(command.handler in PLANNERS for _, command in queued)
+                    failure = await _commit(client, shares, client.session.watch, spans_keyspace)
+                    break
+            # With the slot map free to change, since room may come from a resize.
+            reply = await short.backend.reserve(short.bundle.write_bytes, short.bundle.steps)
+            if is_error(reply):
+                return wire.exec_aborted(reply) if reply.startswith(b"-OOM") else reply
+            if reply != ASK_AGAIN:
+                reserved.add(short.backend)
     finally:
         unwatch(client)
     if failure is not None:
         return failure
     client.db = final_db
     return wire.array([s.plan.merge([s.replies[b] for b in s.plan.parts]) for s in steps])
+
+
+def _take_room(shares: list[_Share], reserved: set[Backend]) -> _Share | None:
+    """The first share that must wait for room. None may commit before all have theirs."""
+    for share in shares:
+        if share.bundle.grows and share.backend not in reserved:
+            if not share.backend.take_room(share.bundle.write_bytes):
+                return share
+            reserved.add(share.backend)
+        share.bundle.write_bytes = PAID
+    return None
 
 
 async def _commit(
@@ -172,7 +193,6 @@ async def _commit_alone(client: Client, shares: list[_Share], watch: Watch | Non
                 client.server.fleet.fills.overtake_all()
             # The pause has seen every store through, so there is none to wait for.
             client.server.fleet.fills.make_way(share.bundle, share.backend)
-            share.backend.written_bytes += len(share.bundle.frame.data)
             share.backend.links.send(share.bundle)
         for share in shares:
             await share.reply

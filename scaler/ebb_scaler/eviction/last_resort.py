@@ -1,0 +1,123 @@
+"""Evicts keys that are pinned only by guess, when the pool is full and cannot grow.
+
+As a full Redis would, it takes the least recently used of a sample. The sample comes from the
+server, so keys that the policy never met are in it.
+"""
+
+import math
+import time
+from collections import Counter
+from collections.abc import AsyncIterator
+from dataclasses import dataclass
+
+from ebb_policy.slots import key_slot
+from ebb_scaler.backend.interface import Shard
+from ebb_scaler.backend.keys import KEY_OVERHEAD_BYTES, SHARED_KEYS, Key, scan_keys
+from ebb_scaler.context import Context
+from ebb_scaler.losses import Cause
+
+MIN_SAMPLED_KEYS = 1024
+MAX_SAMPLED_KEYS = 65_536
+# The sample holds this many times the bytes that must go.
+SAMPLE_FACTOR = 8
+MAX_DROPPED_KEYS = 512
+# A search that found too little is not repeated for this many times as long as it took.
+REST_FACTOR = 10
+LEAST_REST_S = 1.0
+_QUESTIONS = ((b"TYPE",), (b"MEMORY", b"USAGE"), (b"OBJECT", b"IDLETIME"), (b"PTTL",))
+
+
+@dataclass(frozen=True)
+class Candidate:
+    key: Key
+    kind: str
+    size_bytes: int
+    idle_s: float
+
+
+class LastResort:
+    """Of one instance."""
+
+    def __init__(self, context: Context, shard: Shard) -> None:
+        self._context = context
+        self._shard = shard
+        self._pages: AsyncIterator[tuple[int, list[bytes]]] | None = None
+        self._found_bytes = math.inf
+        self._found_until_s = 0.0
+
+    async def find(
+        self, want_bytes: float, only_expiring: bool, slot: int | None
+    ) -> list[Candidate]:
+        """A sample that holds `want_bytes` or more. Empty if there is not that much."""
+        started_s = time.monotonic()
+        if started_s < self._found_until_s and want_bytes > self._found_bytes:
+            return []
+        sample: dict[Key, Candidate] = {}
+        size_bytes, from_start = 0, False
+        while len(sample) < MAX_SAMPLED_KEYS and (
+            len(sample) < MIN_SAMPLED_KEYS or size_bytes < SAMPLE_FACTOR * want_bytes
+        ):
+            if self._pages is None:
+                self._pages, from_start = scan_keys(self._shard), True
+            if (page := await anext(self._pages, None)) is None:
+                self._pages = None
+                if from_start:
+                    break
+                continue
+            for each in await self._candidates(*page, only_expiring, slot):
+                size_bytes += 0 if each.key in sample else each.size_bytes
+                sample[each.key] = each
+        if size_bytes >= want_bytes or len(sample) >= MAX_SAMPLED_KEYS:
+            return list(sample.values())
+        rest_s = max(LEAST_REST_S, REST_FACTOR * (time.monotonic() - started_s))
+        self._found_bytes, self._found_until_s = size_bytes, time.monotonic() + rest_s
+        return []
+
+    async def drop(self, sample: list[Candidate], want_bytes: float) -> int:
+        """Returns the number of keys."""
+        context, shard, cache = self._context, self._shard, self._context.cache
+
+        def idle_s(each: Candidate) -> float:
+            known_s = cache.idle_s(*each.key)
+            return each.idle_s if known_s is None else known_s
+
+        doomed: list[Candidate] = []
+        async with shard.paused():
+            context.path.flush_accesses()
+            for each in sorted(sample, key=idle_s, reverse=True):
+                if want_bytes <= 0 or len(doomed) == MAX_DROPPED_KEYS or not context.may_act:
+                    break
+                # A reload may have come in between.
+                if not cache.keeps(each.key[1]):
+                    doomed.append(each)
+                    want_bytes -= each.size_bytes
+            if doomed:
+                kinds = Counter(each.kind for each in doomed)
+                context.losses.record(
+                    Cause.POOL_FULL,
+                    f"{shard.instance.name} is full and the pool cannot grow, so ebbcache evicted "
+                    f"the least recently used keys that are not cache entries (last: "
+                    f"{', '.join(f'{count} {kind}' for kind, count in kinds.most_common())}). "
+                    "Add memory, or put what must stay in a class with keep: true",
+                    len(doomed),
+                )
+                for each in doomed:
+                    cache.forget(*each.key)
+                await context.path.delete(shard.instance.shard, [each.key for each in doomed])
+        return len(doomed)
+
+    async def _candidates(
+        self, db: int, page: list[bytes], only_expiring: bool, slot: int | None
+    ) -> list[Candidate]:
+        keeps = self._context.cache.keeps
+        names = [name for name in page if not keeps(name) and name not in SHARED_KEYS.values()]
+        names = [name for name in names if slot is None or key_slot(name) == slot]
+        answers = await self._shard.call_many([(*q, n) for n in names for q in _QUESTIONS], db)
+        found, least_ttl_ms = [], 0 if only_expiring else -1
+        for index, name in enumerate(names):
+            kind, size_bytes, idle_s, ttl_ms = answers[4 * index : 4 * index + 4]
+            if isinstance(kind, bytes) and isinstance(ttl_ms, int) and ttl_ms >= least_ttl_ms:
+                size_bytes = size_bytes if isinstance(size_bytes, int) else KEY_OVERHEAD_BYTES
+                idle_s = idle_s if isinstance(idle_s, int) else 0
+                found.append(Candidate((db, name), kind.decode(), size_bytes, idle_s))
+        return found

@@ -1,0 +1,1 @@
+"""Decides what gives way when an instance needs room."""
