@@ -144,10 +144,12 @@ class Scaler:
 
     # From the operator
 
-    def reconfigure(self, setup: ScalerSetup, servers: Sequence[Instance] | None = None) -> None:
-        """Take new settings and servers. What has been spent stays at the old prices."""
-        if servers is not None:
-            self.pool.use(servers)
+    async def use_servers(self, servers: Sequence[Instance], setup: ScalerSetup) -> None:
+        """Raises UserError, with nothing changed."""
+        await self.pool.use(servers, setup.pool)
+
+    def reconfigure(self, setup: ScalerSetup) -> None:
+        """Take new settings. What has been spent stays at the old prices."""
         self._billing.settle()
         self.context.setup = setup
         self.context.cache.reprice(setup.prices, setup.policy, setup.classes)

@@ -111,10 +111,10 @@ class Service:
         server_tls = tls.server_context(settings.tls)
         backend_tls = await asyncio.to_thread(tls.backend_context, settings.tls)
         if (scaler := self.scaler_link.scaler) is not None:
-            servers, pool = None, settings.pool
-            if pool.provisioner == "static" and pool.addresses != self.settings.pool.addresses:
-                servers = await make_provisioner(pool, settings.state_dir).open()
-            scaler.reconfigure(settings.setup(), servers)
+            if settings.pool.provisioner == "static":
+                servers = await make_provisioner(settings.pool, settings.state_dir).open()
+                await scaler.use_servers(servers, settings.setup())
+            scaler.reconfigure(settings.setup())
         self._mode.reload(settings)
         if self._tls is not None and server_tls is not None:
             self._tls.current = server_tls

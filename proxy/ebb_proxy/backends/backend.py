@@ -10,7 +10,7 @@ import itertools
 import logging
 import math
 from collections import deque
-from collections.abc import AsyncIterator, Iterable, Sequence
+from collections.abc import AsyncIterator, Iterable, Mapping, Sequence
 from contextlib import asynccontextmanager
 from typing import Any, Protocol
 
@@ -106,6 +106,9 @@ class Backend:
     def cut_off(self, reason: str) -> None:
         self.links.cut_off(reason)
         self.grant(Room(), 0)
+
+    def refuse_servers(self, description_by_run_id: Mapping[str, str]) -> None:
+        self.links.other_servers = description_by_run_id
 
     async def identify(self) -> str:
         return parse_info(await self.call(b"INFO", b"server")).get("run_id", "")

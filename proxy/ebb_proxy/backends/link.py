@@ -110,8 +110,9 @@ class Link(Writer):
         if found := _RUN_ID.search(info):
             self.run_id = found[1].decode()
         self._on_open(self)
-        self.use(socket)
-        self.flush()
+        if self.failure is None:
+            self.use(socket)
+            self.flush()
 
     def send(self, request: Request) -> None:
         if self.failure is not None:

@@ -13,6 +13,7 @@ cdef class Links:
     cdef Turn _turn
     cdef Recorder _recorder
     cdef readonly bint is_cut_off
+    cdef public object other_servers
     cdef str _run_id
     cdef long _checks
     cdef object _options

@@ -7,7 +7,7 @@ import random
 import re
 import ssl
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import cast
 
 from ebb_proxy.accesses.recorder import Recorder
@@ -50,6 +50,8 @@ class Links:
         self.is_cut_off = False
         # Set for a node of a cluster.
         self.on_refusal: Callable[[Request, bytes], None] | None = None
+        # Servers that this instance's address must not lead to, by run ID, with what each is.
+        self.other_servers: Mapping[str, str] = {}
         self._run_id = ""
         self._checks = 0
         self._turn = turn
@@ -106,7 +108,11 @@ class Links:
 
     def _on_open(self, newest: Link) -> None:
         """All links must lead to one server, or a key would have two values."""
-        if newest.run_id and newest.run_id != self._run_id:
+        if newest.run_id in self.other_servers:
+            reason = f"its address leads to {self.other_servers[newest.run_id]}"
+            self._go_down(reason)
+            newest.close(reason)
+        elif newest.run_id and newest.run_id != self._run_id:
             self._run_id = newest.run_id
             for link in list(self._all):
                 if link.run_id and link.run_id != newest.run_id:

@@ -11,6 +11,7 @@ from typing import Any
 from ebb_policy.errors import UserError
 from ebb_policy.units import format_bytes
 from ebb_scaler.backend.endpoint import Instance
+from ebb_scaler.backend.interface import Shard
 from ebb_scaler.backend.replies import BackendError, NoRoom
 from ebb_scaler.backoff import backoff_s
 from ebb_scaler.billing.billing import Billing
@@ -22,6 +23,7 @@ from ebb_scaler.pool.instances import Instances
 from ebb_scaler.pool.slot_plan import bytes_by_shard, place_slots
 from ebb_scaler.provisioners.base import Provisioner
 from ebb_scaler.room.for_moves import MoveRoom
+from ebb_scaler.settings import PoolSettings
 
 log = logging.getLogger(__name__)
 
@@ -135,8 +137,8 @@ class BasePool(ABC):
         """Make the instances that have slots now the target."""
 
     @abstractmethod
-    def use(self, servers: Sequence[Instance]) -> None:
-        """Take a new `pool.addresses`."""
+    async def use(self, servers: Sequence[Instance], settings: PoolSettings) -> None:
+        """Take `pool.addresses` anew. Raises UserError, with nothing changed."""
 
     @abstractmethod
     def repair(self, shard: int) -> None:
@@ -145,6 +147,9 @@ class BasePool(ABC):
     @abstractmethod
     async def _attempt(self, target: list[int]) -> None:
         """Go from whatever an earlier attempt left to the target."""
+
+    async def verify(self, shard: Shard) -> None:  # noqa: B027
+        """Called twice a second for each instance that answers."""
 
     def topology_changed(self) -> None:  # noqa: B027
         """See `Listener`."""

@@ -10,7 +10,6 @@ from ebb_scaler.context import Context
 from ebb_scaler.eviction.inventory import Inventory
 from ebb_scaler.losses import Cause
 from ebb_scaler.pool.base import BasePool
-from ebb_scaler.pool.owner_check import claim
 
 CHECK_S = 0.5
 
@@ -44,8 +43,7 @@ class HealthCheck:
         with contextlib.suppress(BackendError):
             name = shard.instance.name
             run_id = await shard.identify()
-            if provisioner.owns_instances and provisioner.outlives_proxy:
-                await claim(shard)
+            await self._pool.verify(shard)
             if name != shard.instance.name:
                 return
             if self._inventory.has_restarted(shard, run_id):

@@ -20,6 +20,7 @@ from ebb_scaler.pool.cluster.interface import ClusterPath
 from ebb_scaler.pool.cluster.migration import Host
 from ebb_scaler.pool.cluster.resharding import OwnResharder, Resharder
 from ebb_scaler.room.for_moves import SERVICE_FREE_RATIO
+from ebb_scaler.settings import PoolSettings
 from ebb_scaler.state.folder import DamagedState
 
 log = logging.getLogger(__name__)
@@ -78,7 +79,7 @@ class ClusterPool(BasePool):
             for instance in found:
                 self.provisioned.add(instance)
         else:
-            self.use(found)
+            await self.use(found, self._context.setup.pool)
         self._count()
         await self._follow()
         self._watching = asyncio.create_task(self._watch())
@@ -110,7 +111,7 @@ class ClusterPool(BasePool):
     async def _place_on_nodes(self, count: int, current: Sequence[int]) -> list[int]:
         return (await self._place(dict.fromkeys(range(count)), current))[0]
 
-    def use(self, servers: Sequence[Instance]) -> None:
+    async def use(self, servers: Sequence[Instance], settings: PoolSettings) -> None:
         """A node that is no longer listed keeps its slots, and is the first to leave."""
         if self._resharder is not None:
             self._resharder.endpoints = [server.endpoint for server in servers]

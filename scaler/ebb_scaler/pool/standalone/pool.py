@@ -12,13 +12,15 @@ from dataclasses import replace
 
 from ebb_policy.errors import UserError
 from ebb_scaler.backend.endpoint import Instance
+from ebb_scaler.backend.interface import Shard
 from ebb_scaler.backend.replies import BackendError, NoRoom
 from ebb_scaler.losses import Cause
 from ebb_scaler.pool.base import BasePool, PoolParts
-from ebb_scaler.pool.owner_check import refuse_if_claimed
+from ebb_scaler.pool.owner_check import claim, refuse_if_claimed
 from ebb_scaler.pool.slot_plan import assign_slots
 from ebb_scaler.pool.standalone.interface import StandalonePath
 from ebb_scaler.pool.standalone.stale_keys import clear_gained_slots
+from ebb_scaler.settings import PoolSettings
 from ebb_scaler.state.folder import DamagedState, StateError
 from ebb_scaler.state.slot_map import SlotMap
 
@@ -101,7 +103,11 @@ class StandalonePool(BasePool):
     def _keep_shape(self) -> None:
         self.target = sorted(set(self._slot_map.owners))
 
-    def use(self, servers: Sequence[Instance]) -> None:
+    async def verify(self, shard: Shard) -> None:
+        if self._owned and self.provisioned.provisioner.outlives_proxy:
+            await claim(shard)
+
+    async def use(self, servers: Sequence[Instance], settings: PoolSettings) -> None:
         """Move the keys of a static pool onto these servers."""
         self._enrol(servers, self._slot_map)
         self._work()
