@@ -126,7 +126,7 @@ class Scaler:
             self._ranking.consume(batch)
 
     def needs_room(self, shard: int) -> None:
-        if shard in self.context.path.shards and not self.context.observing:
+        if shard in self.context.path.shards:
             self._write_room.relieve(self.context.path.shards[shard])
 
     async def make_room(self, shard: int, size_bytes: int) -> None:

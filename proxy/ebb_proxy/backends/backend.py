@@ -89,7 +89,8 @@ class Backend:
         self._gated = False
         self._paused = False
         self._pausing = asyncio.Lock()
-        self._warn_at_bytes = self._hold_at_bytes = math.inf
+        # The first write asks for room.
+        self._warn_at_bytes = self._hold_at_bytes = 0.0
         self._held = HeldWrites()
         self._checks_since_grant = 0
         self._fetching: asyncio.Task[None] | None = None
@@ -105,7 +106,9 @@ class Backend:
 
     def cut_off(self, reason: str) -> None:
         self.links.cut_off(reason)
+        # What waits fails now. Whatever takes the instance's place must be asked for room.
         self.grant(Room(), 0)
+        self._warn_at_bytes = self._hold_at_bytes = 0
 
     def refuse_servers(self, description_by_run_id: Mapping[str, str]) -> None:
         self.links.other_servers = description_by_run_id
@@ -138,7 +141,7 @@ class Backend:
                 self._waiting.popleft().sink.on_reply(request, wire.nil(request.protocol))
             elif self._filling and not self._fills.make_way(request, self):
                 break
-            elif not request.grows or self._admit(request):
+            elif not request.grows or self._admit(request) or not self.up:
                 if self._filling:
                     self._fills.sending(request, self)
                 self.links.send(self._waiting.popleft())

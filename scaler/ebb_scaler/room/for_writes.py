@@ -252,6 +252,9 @@ def _room(rules: Rules, used_bytes: float, need_bytes: int, writers: int, step: 
             need_bytes = 0
         used_bytes += need_bytes
         free_bytes = capacity_bytes - used_bytes
+        if not rules.server_refuses:
+            # Writes also fill the server's input buffer, and it would evict to make room for that.
+            free_bytes = min(free_bytes, (rules.max_bytes - used_bytes) / 2)
         hold_bytes = max(0, min(FULL_MARK * capacity_bytes - used_bytes, free_bytes / 2)) / writers
         warn_bytes = min(HIGH_MARK * capacity_bytes - used_bytes, free_bytes / 3) / writers
         warn_bytes = min(max(warn_bytes, step_bytes), hold_bytes)

@@ -1,0 +1,247 @@
+"""What gives way, and in which order, when instances fill."""
+
+import threading
+
+import pytest
+import redis
+
+from tests.room.fill import (
+    KEEP,
+    MB,
+    SMALL,
+    bystanders_stand,
+    cache,
+    losses,
+    make_bystanders,
+    noise,
+    push,
+    settled,
+    write,
+)
+from tests.servers import wait_until
+
+ONE = SMALL | {"pool__max_instances": 1}
+
+
+def static(server, **more):
+    return {"pool__provisioner": "static", "pool__addresses": [server.url], **more}
+
+
+@pytest.mark.parametrize("size_bytes", [300, 10_000, 500_000])
+def test_the_pool_grows_for_keep_keys_and_loses_nothing(start_proxy, size_bytes):
+    proxy = start_proxy(**SMALL)
+    client, total_bytes = proxy.client(), 20 * MB if size_bytes == 300 else 40 * MB
+    make_bystanders(client)
+    kept = write(client, "keep:{}", total_bytes, size_bytes)
+    assert len(kept) == client.exists(*kept) == total_bytes // size_bytes
+    assert bystanders_stand(client)
+    assert 2 <= len(settled(proxy)["instances"]) <= 5
+    assert not losses(proxy)
+
+
+def test_the_pool_grows_for_plain_writes_within_their_break_even_time(start_proxy):
+    proxy = start_proxy(**SMALL)
+    client = proxy.client()
+    stored = write(client, "session:{}", 24 * MB, ex=86_400)
+    assert len(stored) == client.exists(*stored) == 2400
+    assert settled(proxy)["evictions"] == 0
+
+
+def test_the_pool_grows_under_transactions_that_wait_for_room(start_proxy):
+    client = start_proxy(**SMALL).client()
+    for number in range(150):
+        pipeline = client.pipeline()
+        for part in range(4):
+            pipeline.rpush(f"jobs:{number}:{part}", noise(50_000))
+        assert pipeline.execute() == [1] * 4
+    assert client.dbsize() == 600
+
+
+def test_a_scan_of_cache_entries_buys_nothing_and_harms_nothing(start_proxy):
+    proxy = start_proxy(**SMALL)
+    client = proxy.client()
+    make_bystanders(client)
+    sessions = write(client, "session:{}", 4 * MB)
+    cache(client, "page:{}", 60 * MB)
+    assert client.exists(*sessions) == len(sessions) and bystanders_stand(client)
+    assert len(proxy.status()["instances"]) == 1
+
+
+def test_at_the_ceiling_each_kind_gives_way_in_its_turn(start_proxy):
+    proxy = start_proxy(**ONE)
+    client = proxy.client()
+    lists = [f"list:{number}" for number in range(30)]
+    for name in lists:
+        push(client, name, 100_000)
+    sessions, pages = write(client, "session:{}", 3 * MB), cache(client, "page:{}", 3 * MB)
+    client.llen(lists[0])
+    kept, seen = [], set()
+    for step in range(60):
+        kept += write(client, f"keep:{step}:{{}}", 250_000)
+        # Unlike EXISTS, KEYS is no use of a key.
+        present = {name.decode() for name in client.keys("*")}
+        left = [len(present & {*names}) / len(names) for names in (pages, sessions, lists)]
+        refused = len(kept) < 25 * (step + 1)
+        # Whichever kind has begun to go, those before it are gone.
+        assert left[0] == 0 or left[1] == 1
+        assert left[1] == 0 or left[2] == 1
+        assert left[2] == 0 or not refused
+        seen.add(tuple(0 < share < 1 for share in left))
+        if 0 < left[2] < 1:
+            assert lists[0] in present, "the most recently used goes last"
+    assert seen >= {(True, False, False), (False, True, False), (False, False, True)}
+    assert refused and client.exists(*kept) == len(kept)
+    metrics = proxy.metrics()
+    assert metrics["ebbcache_lost_keys_total:pool_full"] == len(lists)
+    assert metrics["ebbcache_refused_writes_total"] == 1500 - len(kept)
+    assert "that are not cache entries" in proxy.log and "Refusing writes" in proxy.log
+    assert "list:" not in proxy.log
+
+    # A full instance is still read, drained by scripts, and written once there is room.
+    assert client.get(kept[0]) == noise(10_000)
+    assert client.eval("return redis.call('DEL', KEYS[1])", 1, kept[0]) == 1
+    client.delete(*kept[:100])
+    assert client.set("keep:again", noise(100_000))
+
+
+@pytest.mark.parametrize("size_bytes", [6_500_000, 8 * MB, 20 * MB])
+@pytest.mark.parametrize("owned", [True, False])
+def test_a_value_that_cannot_fit_is_refused_and_costs_no_key(
+    start_proxy, start_server, owned, size_bytes
+):
+    if owned:
+        proxy = start_proxy(**ONE)
+    else:
+        server = start_server("--maxmemory", 16 * MB, "--maxmemory-policy", "allkeys-lru")
+        proxy = start_proxy(**static(server, classes=KEEP))
+    client = proxy.client()
+    make_bystanders(client)
+    others = write(client, "keep:{}", 2 * MB) + cache(client, "page:{}", MB)
+    with pytest.raises(redis.OutOfMemoryError):
+        client.set("large", noise(size_bytes))
+    assert client.exists(*others) == len(others) and bystanders_stand(client)
+    assert client.set("large", noise(4 * MB))
+    assert client.exists(*others) == len(others) and not losses(proxy)
+
+
+def test_a_refused_transaction_says_why_and_writes_nothing(start_proxy):
+    proxy = start_proxy(**ONE)
+    write(proxy.client(), "keep:{}", 16 * MB)
+    *_, reply = proxy.wire().pipeline("MULTI", "SET a 1", f"SET b {'x' * 400_000}", "EXEC")
+    assert reply.startswith(b"-EXECABORT") and b"OOM" in reply
+    assert not proxy.client().exists("a", "b")
+
+
+def test_large_replies_do_not_make_a_full_instance_refuse_writes(start_proxy):
+    """While the server buffers a reply it is over its limit, but only for a moment."""
+    proxy = start_proxy(**ONE)
+    client = proxy.client()
+    client.set("keep:large", noise(2 * MB))
+    cache(client, "page:{}", 20 * MB)
+    for number in range(30):
+        pipeline = client.pipeline(transaction=False)
+        pipeline.get("keep:large").get("keep:large").set(f"small:{number}", "value")
+        assert pipeline.execute()[-1] is True
+    assert client.exists(*(f"small:{number}" for number in range(30))) == 30
+
+
+@pytest.mark.parametrize("fill", [cache, write])
+def test_one_hash_tag_buys_no_instance(start_proxy, fill):
+    proxy = start_proxy(**SMALL, clock="replay", prices__miss=1e-3)
+    client = proxy.client()
+    for hour in range(3):
+        client.execute_command("EBB", "CLOCK", 3601 * hour)
+        assert len(fill(client, "{{tag}}:{}", 40 * MB)) == 4000
+    status = settled(proxy)
+    assert len(status["instances"]) == 1 and status["decisions"]
+
+
+def test_two_hash_tags_get_an_instance_each(start_proxy):
+    proxy = start_proxy(**SMALL)
+    client = proxy.client()
+    # Both are in the half of the slots that an even split leaves on the first instance.
+    kept = write(client, "keep:{{b}}:{}", 10 * MB) + write(client, "keep:{{c}}:{}", 10 * MB)
+    assert len(kept) == client.exists(*kept) == 2000
+    assert len(settled(proxy)["instances"]) == 2
+
+
+def test_a_hash_tag_that_outgrows_an_instance_costs_only_its_own_keys(start_proxy):
+    proxy = start_proxy(**SMALL)
+    client = proxy.client()
+    make_bystanders(client)
+    for number in range(200):
+        push(client, f"{{tag}}:{number}", 100_000)
+    assert bystanders_stand(client) and client.exists("{tag}:199") and not client.exists("{tag}:0")
+    assert len(proxy.status()["instances"]) == 1 and set(losses(proxy)) == {"pool_full"}
+
+
+def test_a_users_noeviction_server_keeps_its_strings(start_proxy, start_server):
+    server = start_server("--maxmemory", 16 * MB)
+    proxy = start_proxy(**static(server, prices__billing="usage", prices__miss=1e-12))
+    stored = write(proxy.client(), "order:{}", 20 * MB)
+    assert 1000 < len(stored) < 2000
+    assert server.client().dbsize() == len(stored) and not proxy.status()["evictions"]
+    assert "may not be a cache" in proxy.log and "pool.may_evict" in proxy.log
+
+
+def test_with_the_operators_word_it_is_a_cache_for_strings_alone(start_proxy, start_server):
+    server = start_server("--maxmemory", 16 * MB)
+    client = start_proxy(**static(server, pool__may_evict=True)).client()
+    assert len(write(client, "page:{}", 20 * MB)) == 2000
+    with pytest.raises(redis.OutOfMemoryError):
+        for number in range(200):
+            push(client, f"list:{number}", 100_000)
+    assert number > 100 and client.exists(*(f"list:{n}" for n in range(number))) == number
+    assert server.client().config_get("maxmemory-policy") == {"maxmemory-policy": "noeviction"}
+
+
+@pytest.mark.parametrize(("policy", "lasting_go"), [("allkeys-lru", True), ("volatile-lru", False)])
+def test_a_users_cache_loses_only_what_its_policy_allows(
+    start_proxy, start_server, policy, lasting_go
+):
+    server = start_server("--maxmemory", 16 * MB, "--maxmemory-policy", policy)
+    proxy = start_proxy(**static(server, classes=KEEP))
+    client = proxy.client()
+    for name in ("lasting", "expiring"):
+        push(client, name, MB)
+    client.expire("expiring", 3600)
+    kept = write(client, "keep:{}", 20 * MB, ex=3600)
+    assert client.exists(*kept) == len(kept) < 2000
+    assert (client.exists("lasting"), client.exists("expiring")) == (not lasting_go, 0)
+    assert server.client().info("stats")["evicted_keys"] == 0
+    assert f"maxmemory-policy {policy}" in proxy.log
+
+
+def test_a_servers_own_evictions_are_reported(start_proxy, start_server):
+    server = start_server("--maxmemory", 8 * MB, "--maxmemory-policy", "allkeys-lru")
+    proxy = start_proxy(**static(server))
+    write(server.client(), "past the proxy:{}", 10 * MB)
+    evicted = server.client().info("stats")["evicted_keys"]
+    wait_until(lambda: proxy.status()["losses"]["server_evicted"]["keys"] >= evicted > 0)
+    assert "by its own policy" in proxy.log
+
+
+def test_a_full_server_that_is_met_at_the_start_loses_only_cache_entries(start_proxy, start_server):
+    server = start_server("--maxmemory", 16 * MB, "--maxmemory-policy", "allkeys-lru")
+    make_bystanders(server.client())
+    write(server.client(), "old:{}", 10 * MB, 300)
+    server.client().config_set(
+        "maxmemory", server.client().info("memory")["used_memory"] + 1_200_000
+    )
+    proxy = start_proxy(**static(server))
+    assert len(write(proxy.client(), "new:{}", 4 * MB)) == 400
+    assert bystanders_stand(proxy.client()) and not losses(proxy)
+
+
+def test_many_writers_at_once_lose_nothing_as_the_pool_grows(start_proxy):
+    proxy, stored = start_proxy(**SMALL), []
+    clients = [proxy.client(db=db, protocol=2 + db % 2) for db in range(4)]
+    threads = [
+        threading.Thread(target=lambda c=each: stored.append(write(c, "keep:{}", 15 * MB, 2000)))
+        for each in clients
+    ]
+    for thread in threads:
+        thread.start()
+    for thread in threads:
+        thread.join()
+    assert list(map(len, stored)) == [each.dbsize() for each in clients] == [7500] * 4

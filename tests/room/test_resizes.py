@@ -1,0 +1,94 @@
+"""A resize keeps what it must, or is refused."""
+
+import pytest
+import redis
+
+from tests.faults.pools import ListedPool
+from tests.room.fill import MB, SMALL, cache, losses, noise, push, settled, write
+from tests.servers import key_on, wait_until
+
+
+def test_a_list_of_over_half_an_instance_survives_growth_and_a_move(start_proxy):
+    proxy = start_proxy(pool__instance_memory="32MB")
+    client, name = proxy.client(), key_on(1, 2)
+    push(client, name, 18 * MB)
+    proxy.scale(2)
+    assert client.llen(name) == 18_000
+    client.delete(name)
+
+    # This one starts on the instance that leaves.
+    name = next(n for n in map(str, range(99)) if client.set(n, 1) and proxy.instance(1).delete(n))
+    client.delete(name)
+    push(client, name, 18 * MB)
+    cache(client, "page:{}", 30 * MB)
+    proxy.scale(1)
+    assert client.llen(name) == 18_000 and client.lindex(name, 17_999) == noise(1000, 17_999)
+    assert not losses(proxy)
+
+
+def test_an_operators_shrink_that_cannot_keep_its_keys_is_refused(start_proxy):
+    proxy = start_proxy(**SMALL)
+    proxy.scale(4)
+    client = proxy.client()
+    kept = write(client, "keep:{}", 30 * MB)
+    for count in (1, 2):
+        with pytest.raises(
+            redis.ResponseError, match=r"stays as it is: 3\d.* MB may not be evicted"
+        ):
+            client.execute_command("EBB", "SCALE", count)
+    status = proxy.status()
+    assert (len(status["instances"]), status["pinned_instances"], status["resizing"]) == (
+        4,
+        4,
+        False,
+    )
+    proxy.scale(3)
+    assert client.exists(*kept) == 3000
+
+
+def test_keys_that_fit_in_total_but_not_by_instance_stop_every_shrink(start_proxy):
+    proxy = start_proxy(**SMALL, clock="replay")
+    proxy.scale(4)
+    client = proxy.client()
+    kept = [key for tag in "bca" for key in write(client, f"keep:{{{{{tag}}}}}:{{}}", 7_500_000)]
+    settled(proxy)
+    with pytest.raises(redis.ResponseError, match="may not be evicted"):
+        client.execute_command("EBB", "SCALE", 2)
+    client.execute_command("EBB", "SCALE", "AUTO")
+    for hour in range(4):
+        client.execute_command("EBB", "CLOCK", 3601 * hour)
+    status = settled(proxy)
+    assert len(status["instances"]) == 3 and not status["resize_failures"]
+    assert client.exists(*kept) == len(kept) == 2250
+
+
+def test_a_target_that_fills_in_mid_move_sends_the_keys_back(start_proxy, start_server, tmp_path):
+    first, second = start_server(), start_server("--maxmemory", 64 * MB)
+    pool = ListedPool(start_proxy, [first], tmp_path)
+    client = pool.proxy.client()
+    names = [f"list:{number}" for number in range(100)]
+    for name in names:
+        push(client, name, 100_000)
+    second.client().execute_command("CLIENT", "PAUSE", 60_000, "WRITE")
+    pool.use([second])
+    wait_until(lambda: second.client().info("clients")["blocked_clients"])
+    second.client().config_set("maxmemory", 6 * MB)
+    second.client().execute_command("CLIENT", "UNPAUSE")
+    wait_until(lambda: pool.proxy.status()["resize_refusals"])
+    status = settled(pool.proxy)
+    assert "has no room" in status["last_failure"] and status["proxy"]["moved_keys"]
+    assert [client.llen(name) for name in names] == [100] * 100
+    assert (first.client().dbsize(), second.client().dbsize()) == (100, 0)
+
+
+@pytest.mark.parametrize("last", ["SET {} new", "DEL {}"])
+def test_what_a_script_left_on_the_wrong_instance_is_never_served(start_proxy, last):
+    proxy = start_proxy()
+    proxy.scale(3)
+    client, name = proxy.client(), "a"
+    client.eval("redis.call('SET', ARGV[1], 'old')", 0, name)
+    assert proxy.instance(0).exists(name) and not client.exists(name)
+    proxy.wire().pipeline(last.format(name))
+    proxy.scale(1)
+    assert client.get(name) == (b"new" if "new" in last else None)
+    assert losses(proxy) == {"discarded": 1}
