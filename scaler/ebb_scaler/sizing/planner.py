@@ -24,6 +24,8 @@ LEAST_RELIEF = 0.05
 LEAST_REBALANCE = 0.5
 # A write that needs more than this share of an instance is not worth emptying the others for.
 LARGEST_WRITE = 0.75
+# How far demand must pass the pool before a single instance is added between epochs.
+SURGE_FILL = 1.2
 
 
 @dataclass(frozen=True)
@@ -98,7 +100,9 @@ class Planner:
         """Grow toward what demand asks for, by at most the `worth` that misses would pay for."""
         running = len(started_at_s)
         plan = self._size(now_s, self._forecast_bytes(demand, 0), 0, demand, started_at_s)
-        if plan.instances <= running:
+        fill = plan.demand_bytes / (running * self._usable_bytes)
+        # A little short is drift, or a swing that the margin is for. That waits for the epoch.
+        if plan.instances <= running or fill < (SURGE_FILL if plan.wanted == running + 1 else 1):
             return None
         instances = min(plan.instances, running + worth)
         reason = f"{plan.reason}; {instances} now, as misses cost more than their memory would"
