@@ -3,6 +3,7 @@ import random
 
 import pytest
 
+from tests.faults.crowded_pool import CrowdedPool, crowded_walk
 from tests.faults.model import NO_REPLY, Model, Operation, put
 from tests.faults.pools import TIMEOUT_S, ManagedPool, StaticPool, walk
 from tests.faults.workload import Workload
@@ -37,6 +38,15 @@ def test_killing_ebbcache_in_mid_move_loses_no_key(start_proxy, start_server, tm
     pool = StaticPool(start_proxy, start_server, tmp_path)
     kill = functools.partial(pool.kill_proxy, list_all=True)
     assert walk(pool, random.Random(6), [kill] * 2, OPERATIONS, errors=True).errors
+
+
+def test_a_crowded_pool_loses_nothing_below_its_ceiling(start_proxy, tmp_path):
+    def has_met_it_all(status, crowd, _):
+        return status["resize_failures"] and status["evictions"] and crowd.done["large"]
+
+    pool = CrowdedPool(start_proxy, tmp_path)
+    _, crowd, status = crowded_walk(pool, 7, 5, 2 * OPERATIONS, has_met_it_all)
+    assert status["resizes"] >= 3 and crowd.done["checked"] > 100
 
 
 def test_the_checker_catches_a_planted_stale_value(start_server):

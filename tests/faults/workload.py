@@ -24,6 +24,7 @@ _OWNERS = 4
 _SHARED_DB, _STABLE_DB = 8, 9
 _STABLE_KEYS = {b"stable:%d" % number for number in range(600)}
 _EXCUSES = (b"ERR ebbcache: instance", b"NOSCRIPT", NO_REPLY)
+_REFUSALS = (b"OOM", b"EXECABORT Transaction discarded because of: OOM")
 _REST_S = 0.005
 _KINDS = {"keys", "swaps", "scans", "pops", "entries", "messages"}
 
@@ -83,8 +84,10 @@ def _failed(*replies):
 
 
 class Workload:
-    def __init__(self, addresses, seed, errors=False, losses=False, databases=True):
+    def __init__(self, addresses, seed, errors=False, losses=False, databases=True, refusals=False):
         """`errors` excuses outages, and `losses` keys that vanish. Nothing excuses a stale one.
+
+        `refusals` excuses OOM, and no other error.
 
         Without `databases`, as on a Redis Cluster, all is in database 0 and nothing is flushed.
         """
@@ -96,7 +99,8 @@ class Workload:
         """How much each kind of client has verified."""
         self._addresses = itertools.cycle(addresses)
         self._seed = seed
-        self._errors_allowed = errors or losses
+        self._errors_allowed = errors or losses or refusals
+        self._excuses = _EXCUSES if errors or losses else _REFUSALS
         self._losses = losses
         self._databases = databases
         self._lock = threading.Lock()
@@ -154,7 +158,9 @@ class Workload:
             self.errors += len(errors)
             self.failed.update(line.split()[0] for line, _ in errors)
         for line, error in errors:
-            self._expect(self._errors_allowed and error.startswith(_EXCUSES), f"{line}: {error}")
+            self._expect(
+                self._errors_allowed and error.startswith(self._excuses), f"{line}: {error}"
+            )
         if errors:
             time.sleep(_REST_S)
 
@@ -200,7 +206,9 @@ class Workload:
             if _failed(replies):
                 replies = [replies] * len(batch)
             for reply in filter(_failed, replies):
-                self._expect(self._errors_allowed and reply.startswith(_EXCUSES), f"EXEC: {reply}")
+                self._expect(
+                    self._errors_allowed and reply.startswith(self._excuses), f"EXEC: {reply}"
+                )
         else:
             replies = client.pipeline(*lines)
         for operation, reply in zip(batch, replies, strict=True):

@@ -1,6 +1,6 @@
 """Asking a server, and reading what it says."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, Protocol
 
 
@@ -10,6 +10,9 @@ class BackendError(Exception):
 
 class NoRoom(BackendError):
     """Keys that may not be evicted do not fit where a resize would put them."""
+
+    slots: Collection[int] = ()
+    """If a move found that out: the slots that still have keys to move."""
 
 
 class Server(Protocol):

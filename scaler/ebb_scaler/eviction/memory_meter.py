@@ -61,14 +61,18 @@ class SlotLoad:
     stored: Sequence[float]
     protected: Sequence[float]
     pinned: Sequence[float]
+    counted: Sequence[float]
+    """What the policy takes `stored` to be."""
 
     @classmethod
     def of(cls, cache: VirtualCache) -> "SlotLoad":
         """As the policy counts it, which in a simulation is exact."""
         live, stored, pinned, owed = cache.bytes_by_slot()
         if not any(pinned):
-            return cls(live, stored, owed, pinned)
-        return cls(list(map(add, live, pinned)), stored, list(map(add, owed, pinned)), pinned)
+            return cls(live, stored, owed, pinned, stored)
+        return cls(
+            list(map(add, live, pinned)), stored, list(map(add, owed, pinned)), pinned, stored
+        )
 
 
 class MemoryMeter:
@@ -133,6 +137,7 @@ class MemoryMeter:
         live, stored, pinned, owed = (
             [float(size) for size in sizes] for sizes in self._cache.bytes_by_slot()
         )
+        counted = stored.copy()
         slots_by_shard: dict[int, list[int]] = {}
         for slot, owner in enumerate(owners):
             slots_by_shard.setdefault(owner, []).append(slot)
@@ -153,7 +158,7 @@ class MemoryMeter:
                 stored[slot] = entries + pinned[slot]
                 owed[slot] *= factor
         demand = [live[slot] * self.size_factor + pinned[slot] for slot in range(SLOT_COUNT)]
-        return SlotLoad(demand, stored, list(map(add, owed, pinned)), pinned)
+        return SlotLoad(demand, stored, list(map(add, owed, pinned)), pinned, counted)
 
     def readings_of(self, shards: Container[int]) -> list[Reading]:
         return [reading for shard, reading in self.readings.items() if shard in shards]

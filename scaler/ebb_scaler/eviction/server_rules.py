@@ -74,11 +74,13 @@ class ServerRules:
             if any(each.keep for each in self._context.setup.classes) and _evicts_itself(reading):
                 log.warning("%s evicts by %s, keep classes too, in this mode", name, reading.policy)
         elif self._ours:
-            await self._forbid_eviction(shard, reading)
+            await self._configure(shard, reading)
         else:
             self._explain(name, reading)
 
-    async def _forbid_eviction(self, shard: Shard, reading: Reading) -> None:
+    async def _configure(self, shard: Shard, reading: Reading) -> None:
+        # It takes 24 kB for each kind of command, out of memory that is paid for.
+        await shard.call_many([(b"CONFIG", b"SET", b"latency-tracking", b"no")])
         try:
             if _evicts_itself(reading):
                 await shard.call(b"CONFIG", b"SET", b"maxmemory-policy", NO_EVICTION.encode())

@@ -2,9 +2,8 @@
 
 import asyncio
 import contextlib
-from collections import Counter
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import replace
 
 from ebb_policy.ghosts.shards import Reach
 from ebb_policy.units import format_bytes
@@ -24,12 +23,6 @@ BUFFER_WAITS = 30
 BUFFER_WAIT_S = 0.05
 
 
-class _Arrival(NamedTuple):
-    protected_bytes: float
-    stored_bytes: float
-    since_bytes: int
-
-
 class MoveRoom:
     def __init__(
         self, context: Context, meter: MemoryMeter, rules: ServerRules, evictor: Evictor
@@ -39,7 +32,8 @@ class MoveRoom:
         self._meter = meter
         self._rules = rules
         self._evictor = evictor
-        self._arrivals: dict[int, _Arrival] = {}
+        # For each instance that keys are moving to, how far the policy's count of it is off.
+        self._offset_bytes: dict[int, float] = {}
 
     async def follow_slots(self) -> None:
         self._cache.set_owners(self._path.owners)
@@ -62,7 +56,7 @@ class MoveRoom:
         owners = self._path.owners
         load = self._meter.slot_load(owners, [shards] if moving else [[each] for each in shards])
         if not all(self.rules_of(each).evicts for each in set(owners)):
-            return SlotLoad(load.stored, load.stored, load.stored, load.stored)
+            return replace(load, demand=load.stored, protected=load.stored, pinned=load.stored)
         return load
 
     def rules_of(self, shard: int | None) -> Rules:
@@ -72,38 +66,34 @@ class MoveRoom:
         return self._rules.of(reading or next(iter(readings.values()), Reading(0, 0, 0)))
 
     def expect(self, before: Sequence[int], after: Sequence[int], load: SlotLoad) -> None:
-        """Set room aside for the keys that must stay, so that clients' writes do not take it."""
-        protected: Counter[int] = Counter()
-        stored: Counter[int] = Counter()
-        for slot, (old, new) in enumerate(zip(before, after, strict=True)):
-            if old != new:
-                protected[new] += round(load.protected[slot])
-                stored[new] += round(load.stored[slot])
-        self._arrivals = {
-            shard: _Arrival(protected[shard], size_bytes, self._path.shards[shard].arrived_bytes)
-            for shard, size_bytes in stored.items()
-            if size_bytes
-        }
+        """Set room aside for the keys that will move, so that clients' writes do not take it."""
+        offsets = {new: 0.0 for old, new in zip(before, after, strict=True) if old != new}
+        for slot, owner in enumerate(after):
+            if owner in offsets:
+                offsets[owner] += load.stored[slot] - load.counted[slot] * self._meter.size_factor
+        self._offset_bytes = offsets
 
     def expect_nothing(self) -> None:
-        self._arrivals = {}
+        self._offset_bytes = {}
 
-    def still_to_arrive_bytes(self, shard: Shard) -> float:
-        if (arrival := self._arrivals.get(shard.instance.shard)) is None:
-            return 0.0
-        done = (shard.arrived_bytes - arrival.since_bytes) / arrival.stored_bytes
-        return arrival.protected_bytes * max(0.0, 1 - done)
+    def used_bytes(self, shard: Shard, reading: Reading) -> float:
+        """Now, or once its keys have all arrived, if that is more."""
+        number = shard.instance.shard
+        if number not in self._offset_bytes or not self._path.sources_of(number):
+            return reading.used_bytes
+        coming_bytes = self._cache.shard_bytes(number) * self._meter.size_factor
+        coming_bytes += self._offset_bytes[number] + SERVER_OVERHEAD_BYTES
+        return max(reading.used_bytes, coming_bytes)
 
     async def fit_all(self) -> None:
-        """Evict now the entries that will not fit once they have all arrived."""
-        for number in self._arrivals.copy():
+        """Evict now the entries that will not fit, which spares moving them."""
+        for number in self._offset_bytes.copy():
             with contextlib.suppress(BackendError):
                 shard = self._path.shards[number]
-                capacity_bytes = self._rules.of(await self._meter.read(shard)).capacity_bytes
                 while True:
-                    # Pinned sizes are guesses, and may be far too large. Moves make room for those.
-                    known = self._cache.shard_bytes(number) - self._cache.protected_bytes(number)[0]
-                    excess_bytes = known * self._meter.size_factor - _low_bytes(capacity_bytes)
+                    reading = await self._meter.read(shard)
+                    low_bytes = LOW_MARK * self._rules.of(reading).capacity_bytes
+                    excess_bytes = self.used_bytes(shard, reading) - low_bytes
                     if excess_bytes <= 0:
                         break
                     if not await self._evictor.evict(shard, excess_bytes, Reach.RECENT):

@@ -164,7 +164,7 @@ class WriteRoom:
                 if not rules.evicts or capacity_bytes == math.inf:
                     yield Room(capacity_bytes=rules.max_bytes), since_bytes
                     return
-                used_bytes = reading.used_bytes + self._moves.still_to_arrive_bytes(shard)
+                used_bytes = self._moves.used_bytes(shard, reading)
                 # What has been written since the reading began may not be in it.
                 wanted_bytes = used_bytes + shard.written_bytes - since_bytes + need_bytes
                 if need_bytes and wanted_bytes > FULL_MARK * capacity_bytes:
@@ -205,7 +205,8 @@ class WriteRoom:
 
         patient = shortage.waited_s < PATIENCE * self._context.path.timeout_s
         settled = await self._meter.read_without_buffers(shard)
-        wanted_bytes += settled.used_bytes - reading.used_bytes
+        wanted_bytes += self._moves.used_bytes(shard, settled)
+        wanted_bytes -= self._moves.used_bytes(shard, reading)
         if wanted_bytes <= full_bytes:
             return _Next.WAIT if patient else _Next.REFUSE
         outlook = await self._growth.relieve(shard, shortage.size_bytes)

@@ -250,6 +250,7 @@ class Sizer:
         self._plan_for(plan.instances)
         verb = "Scaling" if self._resizes else "Would scale"
         change = f"{verb} from {before} to" if plan.instances != before else "Staying at"
+        change = "Moving slots among" if plan.rebalances else change
         facts = asdict(plan) | {"at_s": self._context.clock.unix_s(plan.at_s), "before": before}
         facts |= {"event": "decision", "applied": self._resizes}
         log.info("%s %d: %s", change, plan.instances, plan.reason, extra={"facts": facts})

@@ -11,7 +11,7 @@ from typing import Any
 
 from ebb_policy.slots import key_slot
 from ebb_proxy.backends.backend import Backend
-from ebb_proxy.routing.standalone.copy_by_commands import copy_in_parts, expiries_ms
+from ebb_proxy.routing.standalone.copy_by_commands import PAGE_BYTES, copy_in_parts, expiries_ms
 from ebb_proxy.transport.request import SAME_TAG
 from ebb_proxy.transport.stats import Stats
 from ebb_scaler.backend.interface import Listener
@@ -20,6 +20,8 @@ from ebb_scaler.backend.replies import BackendError, NoRoom
 
 MAX_BATCH_KEYS = 128
 MAX_BATCH_BYTES = 256_000
+# Of an instance. A batch then fits, dump and all, in the room that clients' writes leave free.
+BATCH_SHARE = 1 / 160
 # A dump is held twice beside the key that it makes, so a key above this share goes in parts.
 LARGEST_DUMPED_SHARE = 1 / 32
 MAX_DUMPED_BYTES = 16 * 2**20
@@ -75,12 +77,13 @@ class KeyMover:
                 try:
                     async with self.lock:
                         names = [name for name in names if self.source_of((db, name)) is source]
-                        await self._move(source, db, names)
+                        stuck = await self._move(source, db, names)
                 except BackendError as error:
                     failures |= {(db, name): error for name in names}
                 else:
+                    failures |= {(db, name): why for name, why in stuck.items()}
                     if in_demand:
-                        self._remember(db, names)
+                        self._remember(db, [name for name in names if name not in stuck])
         return failures
 
     async def _fetch_tagged(self, source: Backend, slot: int) -> None:
@@ -109,7 +112,9 @@ class KeyMover:
             self._arrived.clear()
         self._arrived.update((db, name) for name in names if len(name) <= MAX_REMEMBERED_KEY_BYTES)
 
-    async def _move(self, source: Backend, db: int, names: list[bytes]) -> None:
+    async def _move(self, source: Backend, db: int, names: list[bytes]) -> dict[bytes, NoRoom]:
+        """Returns the keys that found no room. They stay where they were."""
+        stuck: dict[bytes, NoRoom] = {}
         usages = await source.call_many([(b"MEMORY", b"USAGE", name) for name in names], db)
         # A server that will not tell a size gets its keys moved one at a time.
         sizes = {
@@ -120,20 +125,26 @@ class KeyMover:
         largest_bytes = min(
             LARGEST_DUMPED_SHARE * self.target.room.capacity_bytes, MAX_DUMPED_BYTES
         )
-        for batch in _batches(sizes):
+        batch_bytes = min(BATCH_SHARE * self.target.room.capacity_bytes, MAX_BATCH_BYTES)
+        for batch in _batches(sizes, batch_bytes):
             size_bytes = sum(sizes[name] for name in batch)
-            in_parts = size_bytes > max(largest_bytes, MAX_BATCH_BYTES)
-            await self._copy_with_room(source, db, batch, size_bytes, in_parts)
+            in_parts = size_bytes > max(largest_bytes, batch_bytes)
+            try:
+                await self._copy_with_room(source, db, batch, size_bytes, in_parts)
+            except NoRoom as error:
+                stuck |= dict.fromkeys(batch, error)
+                continue
             await source.call(b"UNLINK", *batch, db=db)
             self.target.arrived_bytes += size_bytes
             self._stats.moved_keys += len(batch)
             self._stats.moved_bytes += size_bytes
+        return stuck
 
     async def _copy_with_room(
         self, source: Backend, db: int, names: list[bytes], size_bytes: int, in_parts: bool
     ) -> None:
         """Returns only once the target holds every one that the source still has."""
-        need_bytes = size_bytes + 2 * (MAX_BATCH_BYTES if in_parts else size_bytes)
+        need_bytes = size_bytes + 2 * (PAGE_BYTES if in_parts else size_bytes)
         for tries in range(MAX_TRIES):
             if tries or not self.target.take_room(need_bytes):
                 await self._listener.make_room(self.target.shard, need_bytes)
@@ -177,11 +188,11 @@ def _checked(reply: Any) -> Any:
     return reply
 
 
-def _batches(size_by_name: dict[bytes, int]) -> Iterator[list[bytes]]:
+def _batches(size_by_name: dict[bytes, int], most_bytes: float) -> Iterator[list[bytes]]:
     batch: list[bytes] = []
     batch_bytes = 0
     for name, size_bytes in size_by_name.items():
-        if batch and batch_bytes + size_bytes > MAX_BATCH_BYTES:
+        if batch and batch_bytes + size_bytes > most_bytes:
             yield batch
             batch, batch_bytes = [], 0
         batch.append(name)
