@@ -65,7 +65,7 @@ class VirtualCache:
         now_s: float,
         hash_seed: int,
     ) -> None:
-        """Track a key found on an instance, unless it is known from more than hits."""
+        """Track a key found on an instance, unless a write or a miss has told more."""
     def learned(self) -> dict[str, Any]:
         """What the policy has learned, ready for JSON. It holds no keys."""
     def restore(self, learned: dict[str, Any]) -> None:

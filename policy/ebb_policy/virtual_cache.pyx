@@ -98,8 +98,9 @@ cdef class VirtualCache(Shards):
         access.slot = slot_of(key, len(key))
         access.db = db
         cdef uint32_t number = self._find(&access, key)
-        if number and not self._table.at(number).flags & UNSURE:
-            return
+        if number and self._table.at(number).flags & (STORED | AWAITED):
+            if not self._table.at(number).flags & UNSURE:
+                return
         number = number or self._add(&access, key)
         if not number:
             self.untracked += 1

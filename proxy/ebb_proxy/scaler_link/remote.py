@@ -3,8 +3,10 @@
 import asyncio
 import contextlib
 import logging
+import math
 import secrets
 import socket
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -53,6 +55,7 @@ class RemoteScaler(ScalerLink):
         self._tasks: list[asyncio.Task[None]] = []
         self._settled = asyncio.Event()
         self._closing = False
+        self._granted_at_s = -math.inf
 
     @property
     def scaler(self) -> Scaler | None:
@@ -119,8 +122,12 @@ class RemoteScaler(ScalerLink):
 
     async def _ask_for_room(self, backend: Backend) -> None:
         written_bytes, name = backend.written_bytes, backend.instance.name
+        # A scaler that is there may be planning a resize, and is worth a longer wait.
+        is_there = time.monotonic() - self._granted_at_s < self._fleet.timeout_s
+        timeout_s = max(ROOM_TIMEOUT_S, is_there * self._fleet.timeout_s / 2)
         try:
-            room = Room(*await self._ask(ROOM_TIMEOUT_S, "write_room", name, *backend.shortage))
+            room = Room(*await self._ask(timeout_s, "write_room", name, *backend.shortage))
+            self._granted_at_s = time.monotonic()
         except (UserError, BackendError):
             backend.grant(Room(), written_bytes)
             await asyncio.sleep(ASK_AGAIN_S)

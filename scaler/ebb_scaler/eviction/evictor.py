@@ -7,8 +7,10 @@ from typing import TYPE_CHECKING
 
 from ebb_policy.ghosts.shards import Reach
 from ebb_scaler.backend.interface import Shard
+from ebb_scaler.backend.keys import Key
 from ebb_scaler.backend.replies import BackendError
 from ebb_scaler.context import Context
+from ebb_scaler.eviction.adoption import MAX_LOCK_BYTES
 from ebb_scaler.eviction.memory_meter import MemoryMeter
 from ebb_scaler.eviction.server_rules import ServerRules
 
@@ -26,7 +28,9 @@ _DELETE_IF_SAFE = b"""
 local idle_s = redis.pcall('OBJECT', 'IDLETIME', KEYS[1])
 if type(idle_s) ~= 'number' or idle_s < 2 then
     local length = redis.pcall('STRLEN', KEYS[1])
-    if type(length) ~= 'number' or length <= 64 then return 0 end
+    if type(length) ~= 'number' or (length <= 64 and redis.call('EXISTS', KEYS[1]) == 1) then
+        return 'spared'
+    end
 end
 return redis.call('DEL', KEYS[1])
 """
@@ -67,11 +71,23 @@ class Evictor:
             if self._ranking:
                 self._ranking.forget(keys)
             if self._context.lease is not None:
-                await shard.call_many([(b"EVAL", _DELETE_IF_SAFE, b"1", name) for _, name in keys])
+                keys = await self._delete_if_safe(shard, keys)
             elif keys:
                 await self._path.delete(number, keys)
         await asyncio.sleep(0)
         return len(keys)
+
+    async def _delete_if_safe(self, shard: Shard, keys: list[Key]) -> list[Key]:
+        """Returns those that are gone. The policy takes the others back, and tries them later."""
+        cache, now_s = self._context.cache, self._context.clock.now_s()
+        replies = await shard.call_many(
+            [(b"EVAL", _DELETE_IF_SAFE, b"1", name) for _, name in keys]
+        )
+        self._path.flush_accesses()
+        for (db, name), reply in zip(keys, replies, strict=True):
+            if reply == b"spared":
+                cache.adopt(name, db, MAX_LOCK_BYTES, 0, False, now_s, self._path.hash_seed)
+        return [key for key, reply in zip(keys, replies, strict=True) if reply != b"spared"]
 
     def _may_evict(self, shard: int) -> bool:
         """A key that has yet to arrive is deleted from its source, which must allow that too."""
