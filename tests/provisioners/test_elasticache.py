@@ -86,8 +86,7 @@ async def test_only_tagged_groups_are_adopted_from_any_page(aws, opened, caplog)
     pool = await opened()
     assert [each.name for each in pool.found] == ["shop-3"]
     assert "Marker" in aws.sent("DescribeReplicationGroups")[1]
-    assert "Giving up shop-3" in caplog.text
-    assert "has no slot map" in caplog.text
+    assert "Leaving shop-0-aaaaaa alone" in caplog.text
     await pool.stop(pool.found[0])
     assert [call["ReplicationGroupId"] for call in aws.sent(DELETE)] == ["shop-3-aaaaaa"]
 
@@ -253,7 +252,8 @@ def test_serve_over_tls_through_resizes_restarts_and_lost_state(aws, start_proxy
 
     shutil.rmtree(state_dir)
     proxy.start()
-    assert "Giving up shop-0" in proxy.log
-    assert proxy.client().dbsize() == 0
+    assert "Giving up" not in proxy.log
+    assert aws.paid_for == groups[:1]
+    assert proxy.client().mget(list(values)) == list(values.values())
     assert TOKEN not in proxy.log
     proxy.stop()

@@ -34,7 +34,6 @@ async def test_spares_stopped_from_the_bottom_leave_the_top_until_last(kubernete
     kubernetes.scale(3)
     pool = make()
     found = await pool.open()
-    assert "has no slot map" in caplog.text
     top = kubernetes.pods[2]
     for instance in found[:2]:
         await pool.stop(instance)
@@ -84,8 +83,8 @@ async def test_a_cluster_keeps_the_pods_that_another_scaler_added(kubernetes, ma
 async def test_a_plan_only_reads(kubernetes, make):
     kubernetes.scale(1)
     loss, *steps = await make().plan(2)
-    assert loss.startswith("Giving up ebbcache-pool-0")
-    assert steps[:2] == ["Start ebbcache-pool-0", "Start ebbcache-pool-1"]
+    assert "has no slot map, so it is rebuilt" in loss
+    assert steps[:2] == ["Keep ebbcache-pool-0", "Start ebbcache-pool-1"]
     assert {verb for verb, _ in kubernetes.calls} == {"get"}
 
 

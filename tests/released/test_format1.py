@@ -66,6 +66,10 @@ def test_a_slot_map_finds_every_key(start_server, start_proxy, tmp_path, folder)
     assert proxy.client().mget(keys) == keys
     assert sum(each.client().dbsize() for each in servers.values()) == len(keys) == 40
     assert bool(proxy.status()["proxy"]["moved_keys"]) == (folder == "pool-moving")
+    upgraded = json.loads((tmp_path / "pool.json").read_text())
+    assert upgraded["format"] == 2
+    run_ids = {each.client().info()["run_id"] for each in servers.values()}
+    assert {each["run_id"] for each in upgraded["data"]["instances"]} == run_ids
 
 
 def test_a_ledger_gives_the_same_bill(serve_from):

@@ -6,12 +6,13 @@ import sys
 
 import pytest
 
-from ebb_scaler.backend.endpoint import Endpoint, Instance
 from ebb_scaler.pool.slot_plan import assign_slots
 from ebb_scaler.state.checkpoints import Checkpoint, Checkpoints
 from ebb_scaler.state.folder import DamagedState, StateError, StateFolder
+from ebb_scaler.state.pool_file import PoolFile
+from ebb_scaler.state.roster import MAX_FORMER, Identity, Known, Roster
 from ebb_scaler.state.slot_map import SlotMap
-from tests.servers import wait_until
+from tests.servers import key_on, wait_until
 
 KEYS = [f"k{number}" for number in range(200)]
 
@@ -35,14 +36,31 @@ def static(*servers):
     return {"pool__provisioner": "static", "pool__addresses": [s.url for s in servers]}
 
 
-def test_a_layout_in_mid_move_survives_saving():
-    instances = [Instance(shard, f"n{shard}", Endpoint()) for shard in range(3)]
-    slot_map = SlotMap().moved_to(assign_slots(range(3)), instances)
-    moving = slot_map.moved_to(assign_slots([0, 2], slot_map.owners), instances)
-    assert SlotMap.from_json(json.loads(json.dumps(moving.to_json()))) == moving
+async def test_a_layout_in_mid_move_survives_saving(tmp_path):
+    file, again = PoolFile(StateFolder(tmp_path)), PoolFile(StateFolder(tmp_path))
+    slot_map = SlotMap(assign_slots(range(3)))
+    moving = slot_map.moved_to(assign_slots([0, 2], slot_map.owners))
+    await file.save(moving, [(n, f"n{n}", Identity(f"run{n}", f"repl{n}", n)) for n in range(3)])
+    again.load()
+    assert (again.slot_map, again.roster) == (moving, file.roster)
     assert set(moving.sources.values()) == {1}
-    assert moving.settled().names == {0: "n0", 2: "n2"}
-    assert "n1" in moving.settled().known
+    await file.save(moving.settled())
+    again.load()
+    assert {n: each.name for n, each in again.roster.members.items()} == {0: "n0", 2: "n2"}
+    assert again.roster.former == [Known("n1", Identity("run1", "repl1", 1))]
+    assert json.loads((tmp_path / "pool.json").read_text())["format"] == 2
+
+
+def test_a_move_to_a_lost_server_goes_back_to_its_source():
+    before = SlotMap(assign_slots(range(2)))
+    assert before.moved_to(assign_slots(range(3), before.owners)).without_moves_of({2}) == before
+
+
+def test_former_servers_are_bounded():
+    roster = Roster()
+    for number in range(MAX_FORMER + 10):
+        roster.put(0, "restarts", Identity(str(number)))
+    assert len(roster.former) == MAX_FORMER
 
 
 @pytest.mark.parametrize(
@@ -146,18 +164,28 @@ def test_a_server_that_lost_its_slots_never_serves_its_old_data(
         if value == "new":
             proxy.client().delete(*KEYS[:100])
         proxy.stop()
+    held = second.client().dbsize()
     proxy = start_proxy(state_dir=str(tmp_path), **static(first, second))
+    assert "pool.discard_keys_on" in wait_until(lambda: proxy.status()["last_failure"])
+    assert proxy.client().mget(KEYS) == [None] * 100 + [b"new"] * 100
+    assert second.client().dbsize() == held
+    proxy.stop()
+    word = {"pool__discard_keys_on": [f"127.0.0.1:{second.port}"]}
+    proxy = start_proxy(state_dir=str(tmp_path), **static(first, second), **word)
     wait_until(lambda: not proxy.status()["resizing"])
     assert proxy.client().mget(KEYS) == [None] * 100 + [b"new"] * 100
+    assert proxy.status()["losses"]["discarded"]["keys"] == held
     assert second.client().dbsize() > 0
 
 
 def test_keys_on_the_wrong_server_are_reported(start_server, start_proxy):
     first, second = start_server(), start_server()
-    first.client().mset(dict.fromkeys(KEYS, 1))
     proxy = start_proxy(**static(first, second))
-    strays = len(KEYS) - proxy.client().exists(*KEYS)
-    wait_until(lambda: f"holds {strays} keys whose slots belong" in proxy.log)
+    proxy.client().mset(dict.fromkeys(KEYS, 1))
+    proxy.stop()
+    first.client().set(key_on(1, 2, "stray"), 1)
+    proxy.start()
+    wait_until(lambda: "holds 1 keys whose slots belong" in proxy.log)
 
 
 def test_a_large_checkpoint_is_taken_less_often(tmp_path):

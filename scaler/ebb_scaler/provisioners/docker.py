@@ -128,7 +128,7 @@ class DockerProvisioner(Provisioner):
     async def _put_right(self, instance: Instance) -> None:
         running = await self._is_running(instance)
         if instance not in self._in_pool:
-            if running:
+            if running and not self.observes:
                 log.info("Stopping %s, which the pool does not use", instance.name)
                 await self._stop_container(instance)
         elif running:
@@ -204,6 +204,11 @@ class DockerProvisioner(Provisioner):
                     await asyncio.sleep(_POLL_S)
                 if flush:
                     await server.flushall()
+                elif self.observes:
+                    # A new limit or policy could cost keys. One without any limit still needs ours.
+                    memory = await server.info("memory")
+                    if memory["maxmemory"] or memory["used_memory"] > self._memory_bytes:
+                        return
                 await server.config_set("maxmemory-policy", self.eviction_policy)
                 await server.config_set("maxmemory", self._memory_bytes)
         except TimeoutError:

@@ -22,6 +22,18 @@ def _checked_url(url: SecretStr) -> SecretStr:
 ServerUrl = Annotated[SecretStr, AfterValidator(_checked_url)]
 
 
+def _checked_address(address: str) -> str:
+    """As a server is named in logs."""
+    if address.startswith("/"):
+        return address
+    if not re.fullmatch(r"([\w.-]+|\[[\w:.%]+\]):\d{1,5}", address):
+        raise ValueError("write host:port or the path of a socket, with no scheme or password")
+    return str(parse_url(f"redis://{address}"))
+
+
+Addresses = tuple[Annotated[str, AfterValidator(_checked_address)], ...]
+
+
 def _checked_engine_url(url: str) -> str:
     if not re.fullmatch(r"http://[\w.-]+(:\d{1,5})?|unix:///\S+", url):
         raise ValueError("write http://host:port or unix:///path")
@@ -59,6 +71,12 @@ class PoolSettings(Section):
     may_evict: bool = False
     """For `static`: evict cache entries even from a server that has a `maxmemory` and the policy
     `noeviction`. `reshard` implies it."""
+    trust_keys_on: Addresses = ()
+    """Servers, as `host:port` or a socket's path, whose keys are served even though ebbcache cannot
+    tell that they are current. Take a server out again once it has joined."""
+    discard_keys_on: Addresses = ()
+    """Servers, as `host:port` or a socket's path, from which ebbcache deletes the keys that could
+    be stale, except in observe mode. Take a server out again once it has joined."""
     cluster: Literal["auto"] | bool = "auto"
     """For `static`: whether the addresses are nodes of a Redis Cluster. With `auto` they are asked
     at start-up, and taken for plain servers if none answers. For `kubernetes`, only `true`
@@ -89,6 +107,14 @@ class PoolSettings(Section):
         return self
 
     @model_validator(mode="after")
+    def _check_words(self) -> Self:
+        if both := sorted({*self.trust_keys_on} & {*self.discard_keys_on}):
+            raise ValueError(
+                f"{both[0]} is in both pool.trust_keys_on and pool.discard_keys_on. Keep it in one"
+            )
+        return self
+
+    @model_validator(mode="after")
     def _check_addresses(self) -> Self:
         if self.provisioner == "static" and not 1 <= len(self.addresses) <= 256:
             raise ValueError(
@@ -111,7 +137,8 @@ class PoolSettings(Section):
 
 class ScalerSettings(Section):
     mode: Literal["auto", "observe", "route"] = "auto"
-    """`observe` learns and reports, but never evicts or resizes. `route` does not learn either."""
+    """`observe` learns and reports, but never evicts, moves or deletes a key. `route` neither
+    learns nor evicts, and moves keys only to follow the pool's settings."""
     epoch: Seconds = Field(default=HOUR_S, gt=0)
     """How often the size of the pool is decided."""
     margin: float = Field(default=0.15, ge=0, le=10)

@@ -12,6 +12,8 @@ from typing import IO, Any
 from ebb_policy.errors import UserError
 
 FORMAT = 1
+# The files whose format has moved on.
+FORMATS = {"pool": 2}
 
 
 class StateError(UserError):
@@ -40,7 +42,8 @@ class StateFolder:
                 lock.seek(0)
                 raise StateError(
                     f"another ebbcache (process {lock.read(20).strip()}) is using the state in "
-                    f"{self.path}. Stop it, or give this one its own state_dir"
+                    f"{self.path}. Stop it first. Only a proxy with other servers, or one of "
+                    "several over a Redis Cluster, may run beside it, with its own state_dir"
                 ) from None
             lock.truncate(0)
             os.write(lock.fileno(), b"%d\n" % os.getpid())
@@ -60,10 +63,10 @@ class StateFolder:
         path = self.file(name)
         try:
             saved = json.loads(path.read_bytes())
-            if saved["format"] > FORMAT:
+            if saved["format"] > (newest := FORMATS.get(name, FORMAT)):
                 raise StateError(
                     f"{path} has format {saved['format']}, from a newer ebbcache. This one reads "
-                    f"format {FORMAT}: upgrade it, or use another state_dir"
+                    f"format {newest}: upgrade it, or use another state_dir"
                 )
             if saved["crc32"] != _checksum(saved["data"]):
                 raise ValueError("its checksum is wrong")
@@ -88,7 +91,8 @@ class StateFolder:
 
     def _write(self, path: Path, data: Any) -> int:
         draft = path.with_suffix(".new")
-        text = json.dumps({"format": FORMAT, "crc32": _checksum(data), "data": data})
+        number = FORMATS.get(path.stem, FORMAT)
+        text = json.dumps({"format": number, "crc32": _checksum(data), "data": data})
         try:
             with draft.open("w") as file:
                 file.write(text)

@@ -4,17 +4,61 @@ import asyncio
 import time
 from collections.abc import AsyncIterator, Mapping, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager
+from typing import Any
 
 from ebb_policy.slots import key_slot
 from ebb_proxy.accesses.recorder import Recorder
 from ebb_proxy.backends.backend import Backend
-from ebb_proxy.backends.links import LinkOptions
+from ebb_proxy.backends.link import Link
+from ebb_proxy.backends.links import LinkOptions, Links
+from ebb_proxy.resp.decode import decode
 from ebb_proxy.routing.fleet import Fleet
 from ebb_proxy.routing.standalone.key_mover import KeyMover
 from ebb_scaler.backend.endpoint import Instance
 from ebb_scaler.backend.keys import MOVING_KEY, Key, scan_keys
+from ebb_scaler.backend.replies import BackendError
 
 LONGEST_REST_S = 0.05
+
+
+class Probe:
+    """A connection apart from the pool's, which carries no client's request."""
+
+    def __init__(self, links: Links, timeout_s: float) -> None:
+        self._links = links
+        self._timeout_s = timeout_s
+        self._link: Link | None = None
+        self._db = 0
+
+    async def call_many(self, commands: Sequence[Sequence[bytes]], db: int = 0) -> list[Any]:
+        if self._link is None:
+            self._link, self._db = self._links.open_apart(), 0
+        link = self._link
+        if db != self._db:
+            [reply] = await self._ask(link, [(b"SELECT", b"%d" % db)])
+            if isinstance(reply, BackendError):
+                return [reply] * len(commands)
+            self._db = db
+        return await self._ask(link, commands)
+
+    async def _ask(self, link: Link, commands: Sequence[Sequence[bytes]]) -> list[Any]:
+        replies = [link.ask(list(command)) for command in commands]
+        await asyncio.wait(replies, timeout=self._timeout_s)
+        if not replies[-1].done():
+            link.close("it did not answer in time")
+        if link.failure is not None:
+            self._link = None
+        return [decode(await reply) for reply in replies]
+
+    async def call(self, *command: bytes, db: int = 0) -> Any:
+        [reply] = await self.call_many([command], db)
+        if isinstance(reply, BackendError):
+            raise reply
+        return reply
+
+    def close(self) -> None:
+        if self._link is not None:
+            self._link.close()
 
 
 class StandaloneFleet(Fleet):
@@ -22,11 +66,13 @@ class StandaloneFleet(Fleet):
         super().__init__(recorder, link_options, sharded)
         self._mover_by_target: dict[Backend, KeyMover] = {}
 
-    async def attach(self, instance: Instance) -> None:
-        backend = self.shards.get(instance.shard)
-        if backend is None:
-            backend = self._connect(instance)
-        elif not backend.is_cut_off:
+    def probe(self, instance: Instance, timeout_s: float) -> Probe:
+        return Probe(Links(self.turn, self.recorder, instance, self.link_options), timeout_s)
+
+    async def attach(self, instance: Instance, refused: Mapping[str, str]) -> None:
+        backend = self.shards.get(instance.shard) or self._connect(instance)
+        backend.refuse_servers(refused)
+        if instance.shard in self.shards and not backend.is_cut_off:
             backend.links.use(instance)
             return
         async with self.slot_map_lock.change():

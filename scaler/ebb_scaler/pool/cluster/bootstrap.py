@@ -49,8 +49,14 @@ async def make_whole(admin: Admin, endpoints: Sequence[Endpoint]) -> None:
 
 class Bootstrap:
     def __init__(
-        self, provisioner: Provisioner, pool: PoolSettings, tls: Callable[[], ssl.SSLContext | None]
+        self,
+        provisioner: Provisioner,
+        pool: PoolSettings,
+        tls: Callable[[], ssl.SSLContext | None],
+        observes: bool = False,
     ) -> None:
+        """One that `observes` forms a new cluster, but leaves one that has slots as it is."""
+        self._observes = observes
         self._provisioner = provisioner
         self._min_instances = pool.min_instances
         self._timeout_s = pool.provision_timeout or provisioner.timeout_s
@@ -64,7 +70,8 @@ class Bootstrap:
             await self._form()
         else:
             self._endpoints = [instance.endpoint for instance in await self._provisioner.open()]
-        self._watching = asyncio.create_task(self._watch())
+        if not self._observes:
+            self._watching = asyncio.create_task(self._watch())
 
     async def _form(self) -> None:
         fault = "the nodes did not start"
@@ -115,6 +122,8 @@ class Bootstrap:
             if not found:
                 return "no node is running"
             self._endpoints = [instance.endpoint for instance in found]
+            if self._observes and (await take_survey(self._admin, self._endpoints)).owners:
+                return ""
             if not await self._check():
                 await make_whole(self._admin, self._endpoints)
         except (BackendError, UserError, TimeoutError) as error:

@@ -5,11 +5,24 @@ from typing import Protocol
 
 from ebb_scaler.backend.endpoint import Instance
 from ebb_scaler.backend.interface import DataPath
+from ebb_scaler.backend.replies import Server
+
+
+class Probe(Server, Protocol):
+    """One connection to a server. Once it has broken, a call fails, and the next connects anew."""
+
+    def close(self) -> None: ...
 
 
 class StandalonePath(DataPath, Protocol):
-    async def attach(self, instance: Instance) -> None:
-        """Connect to an instance. A new shard serves nothing until it is given slots."""
+    def probe(self, instance: Instance, timeout_s: float) -> Probe:
+        """Ask a server that need not be attached. The caller closes it."""
+
+    async def attach(self, instance: Instance, refused: Mapping[str, str]) -> None:
+        """Connect to an instance. A new shard serves nothing until it is given slots.
+
+        `refused` is as for `Shard.refuse_servers`, and holds from the first connection.
+        """
 
     def detach(self, shard: int) -> None: ...
 

@@ -5,10 +5,10 @@ or a crash, at any point, the same steps simply run again.
 """
 
 import asyncio
-import itertools
+import contextlib
 import logging
 from collections.abc import Sequence
-from dataclasses import replace
+from typing import Any
 
 from ebb_policy.errors import UserError
 from ebb_scaler.backend.endpoint import Instance
@@ -16,76 +16,83 @@ from ebb_scaler.backend.interface import Shard
 from ebb_scaler.backend.replies import BackendError, NoRoom
 from ebb_scaler.losses import Cause
 from ebb_scaler.pool.base import BasePool, PoolParts
-from ebb_scaler.pool.owner_check import claim, refuse_if_claimed
-from ebb_scaler.pool.slot_plan import assign_slots
+from ebb_scaler.pool.owner_check import Claimed
+from ebb_scaler.pool.standalone import recovery
+from ebb_scaler.pool.standalone.guard import Guard
 from ebb_scaler.pool.standalone.interface import StandalonePath
-from ebb_scaler.pool.standalone.stale_keys import clear_gained_slots
+from ebb_scaler.pool.standalone.matching import Sighting, look_at, number
+from ebb_scaler.pool.standalone.opening import Opening, refuse_replicas
+from ebb_scaler.pool.standalone.stale_keys import Doubt, StaleKeys
 from ebb_scaler.settings import PoolSettings
-from ebb_scaler.state.folder import DamagedState, StateError
+from ebb_scaler.state.pool_file import PoolFile
 from ebb_scaler.state.slot_map import SlotMap
 
 log = logging.getLogger(__name__)
+
+REFRESH_S = 1.0
 
 
 class StandalonePool(BasePool):
     def __init__(self, path: StandalonePath, parts: PoolParts) -> None:
         super().__init__(parts)
+        context, provisioner = parts.context, parts.provisioner
         self.instances = self.provisioned.by_shard
         self._path = path
-        self._state = parts.context.state
-        self._owned = parts.provisioner.owns_instances
+        self._owned = provisioner.owns_instances
+        self._file = PoolFile(context.state if provisioner.outlives_proxy else None)
+        self._keys = StaleKeys(context, path, self._owned)
+        self._guard = Guard(context, path, self._file, provisioner.outlives_proxy)
+        provisioner.observes = self._keys.observes
         self._slot_map = SlotMap()
+        self._listed: list[Instance] = []
         self._dead: set[int] = set()
         self._rebalancing = False
+        self._doubt = ""
 
     async def open(self, min_instances: int, max_instances: int) -> list[Instance]:
-        saved = slot_map = self._load()
-        found = await self.provisioned.find()
-        if self._owned:
+        self._file.load()
+        saved, observes = self._file.slot_map, self._keys.observes
+        self._listed = found = await self.provisioned.find()
+        opening = Opening(self._path, self._file, self._keys, self._guard)
+        plan = await opening.plan(found, min_instances, max_instances)
+        slot_map, self.target = plan.slot_map, plan.target
+        for message in plan.given_up:
+            self._context.losses.record(Cause.INSTANCE_LOST, message)
+        if self._owned and not observes:
             for instance in found:
                 self.provisioned.add(instance)
-            await self._start(list(self.instances))
-            await refuse_if_claimed(self._path.shards.values())
-            for instance in found:
-                # Without a place in the saved map, whatever it holds may be stale.
-                if slot_map.names.get(instance.shard) != instance.name:
+            for instance in reversed(found):
+                if all(instance != each.instance for each in plan.servers):
                     await self._stop(instance.shard)
-            count = min(max(len(set(slot_map.owners)), min_instances), max_instances)
-            self.target = list(range(count))
-        else:
-            self._enrol(found, slot_map)
-            named = {instance.name for instance in found}
-            if lost := {shard for shard, name in slot_map.names.items() if name not in named}:
-                log.warning("Giving up the keys of %d servers that are no longer listed", len(lost))
-                slot_map = slot_map.without(lost)
-        survivors = list(self.instances.values())
-        await self._start(list(slot_map.names) or self.target)
-        if not slot_map.owners:
-            slot_map = slot_map.moved_to(assign_slots(self.target), self.instances.values())
-        if not self._owned:
-            await self._clear_inherited(saved, slot_map)
+        for instance, identity, _ in plan.servers:
+            if instance.shard in slot_map.holders:
+                self._file.roster.put(instance.shard, instance.name, identity)
+            elif observes:
+                log.warning("%s gets no slots, since observe mode moves no keys", instance.name)
+                continue
+            self.provisioned.add(instance)
+        self._release_claims()
+        survivors = [each for each in self.instances.values() if each.shard in slot_map.holders]
+        await self._start(slot_map.holders)
         await self._route(slot_map)
-        if slot_map.sources or sorted(slot_map.names) != self.target:
+        self._forget_unused()
+        self._warn_of_spent_words()
+        self._rebalancing = slot_map is not saved and not recovery.is_even(slot_map)
+        if not observes and (self._rebalancing or not self._has_shape()):
             self._work()
         return survivors
 
-    async def _clear_inherited(self, saved: SlotMap, slot_map: SlotMap) -> None:
-        """A server that inherits the slots of an unlisted one may hold old keys in them."""
-        inherited = {
-            slot: old
-            for slot, old in enumerate(saved.owners)
-            if saved.names[old] != slot_map.names[slot_map.owners[slot]]
-        }
-        for new_owner, name in slot_map.names.items():
-            if name in saved.known:
-                shard = self._path.shards[new_owner]
-                try:
-                    await clear_gained_slots(shard, replace(slot_map, sources=inherited), True)
-                except BackendError as error:
-                    raise UserError(
-                        f"{name} must drop its old keys before it takes over from a server that "
-                        f"is no longer listed. Start it, or take it out of pool.addresses ({error})"
-                    ) from None
+    async def close(self) -> None:
+        await super().close()
+        await self._guard.close()
+
+    def describe(self) -> dict[str, Any]:
+        described = super().describe()
+        failure = self._guard.trouble or self._doubt or described["last_failure"]
+        return described | {"last_failure": failure}
+
+    def _has_shape(self) -> bool:
+        return not self._slot_map.sources and self._slot_map.holders == self.target
 
     def resize(self, count: int) -> None:
         self.target = list(range(count))
@@ -104,69 +111,188 @@ class StandalonePool(BasePool):
         self.target = sorted(set(self._slot_map.owners))
 
     async def verify(self, shard: Shard) -> None:
-        if self._owned and self.provisioned.provisioner.outlives_proxy:
-            await claim(shard)
+        await self._guard.verify(shard)
 
     async def use(self, servers: Sequence[Instance], settings: PoolSettings) -> None:
         """Move the keys of a static pool onto these servers."""
-        self._enrol(servers, self._slot_map)
-        self._work()
+        self._guard.check_owner()
+        before, self._keys.settings = self._keys.settings, settings
+        names = {each.name for each in self.instances.values()}
+        settled = self._has_shape() and all(each.up for each in self._path.shards.values())
+        all_serve = self._keys.observes or names == {each.name for each in servers}
+        if list(servers) == self._listed and settled and all_serve and not self._doubt:
+            self._warn_of_spent_words()
+            return
+        try:
+            await self._relist(servers)
+        except UserError:
+            self._keys.settings = before
+            raise
+        finally:
+            self._release_claims()
+        self._listed = list(servers)
+        self._warn_of_spent_words()
+        self._rebalancing |= bool(self._doubt) and not recovery.is_even(self._slot_map)
+        self._doubt = self.last_refusal = ""
+        cut_off = any(each.is_cut_off for each in self._path.shards.values())
+        if cut_off or not self._has_shape() or self._rebalancing or self.resizing:
+            self._work()
+
+    async def _relist(self, listed: Sequence[Instance]) -> None:
+        # A replica is judged by the last write that its primary was seen to have.
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(REFRESH_S):
+                await asyncio.gather(
+                    *map(self.verify, self._path.shards.values()), return_exceptions=True
+                )
+        async with self._guard.changing:
+            seen = await look_at(self._path, listed)
+            known = self._file.roster.copy()
+            for shard, instance in self.instances.items():
+                if shard not in known.members:
+                    known.put(shard, instance.name, None)
+            servers = number(seen, known, self._keys.trusts)
+            if self._keys.observes:
+                servers = self._without_moves(servers)
+            target = sorted(each.instance.shard for each in servers)
+            await self._check_removal(target)
+            members = [each for each in servers if each.instance.shard in self._path.shards]
+            await self._guard.claim(members)
+            await self._file.save(seen=[(at.shard, at.name, it) for at, it, _ in members])
+            self.target = target
+            for each in servers:
+                self.provisioned.add(each.instance)
+            for instance, identity, _ in members:
+                attached, was = self._path.shards.get(instance.shard), known.members[instance.shard]
+                if attached and identity and identity.run_id != was.identity.run_id:
+                    log.info("%s takes the place of %s", instance.name, was.name)
+                    attached.cut_off("another server is taking its place")
+            self._guard.refuse_others()
+            # A failure here is for the next attempt to mend.
+            with contextlib.suppress(BackendError):
+                await self._start([n for n in target if n in self._path.shards])
+
+    def _without_moves(self, servers: list[Sighting]) -> list[Sighting]:
+        holders, unused = self._slot_map.holders, {each.name for each in self._listed}
+        members = [each for each in servers if each.instance.shard in holders]
+        if len(members) < len(holders) or any(
+            each not in members and each.instance.name not in unused for each in servers
+        ):
+            raise UserError(
+                "pool.addresses adds or removes a server, and observe mode moves no keys. Restart "
+                "with scaler.mode: route or auto to change the pool. If a new address is a "
+                "promoted replica that missed writes, and will do, add it to pool.trust_keys_on"
+            )
+        return members
+
+    async def _check_removal(self, target: list[int]) -> None:
+        """The room on a server that has yet to join is not known, and a dead one moves nothing."""
+        shards, leaving = self._path.shards, set(self._slot_map.holders) - set(target)
+        if leaving and shards.keys() >= set(target) and all(shards[n].up for n in leaving):
+            try:
+                await self._place({shard: shard for shard in target}, self._slot_map.owners)
+            except NoRoom as error:
+                raise UserError(
+                    f"the keys would not fit on the servers in pool.addresses: {error}. Keep more "
+                    "servers, or raise their maxmemory"
+                ) from None
+
+    def _warn_of_spent_words(self) -> None:
+        settings = self._keys.settings
+        members = {str(self.instances[shard].endpoint) for shard in self._slot_map.holders}
+        for address in sorted(members & {*settings.trust_keys_on, *settings.discard_keys_on}):
+            log.warning(
+                "%s is in the pool. Take it out of pool.trust_keys_on or pool.discard_keys_on, "
+                "which would also apply the next time that its keys are in doubt",
+                address,
+            )
 
     def repair(self, shard: int) -> None:
         """An instance is dead. Ours is replaced; the user's is given up if it was leaving."""
+        if self._keys.observes:
+            instance = self.instances.get(shard)
+            if instance is None or not self.provisioned.provisioner.is_gone(instance):
+                return
+        if self._guard.is_ousted:
+            return
         if shard not in self._dead and (self._owned or shard not in self.target):
             self._dead.add(shard)
             self._work()
 
-    def _enrol(self, servers: Sequence[Instance], slot_map: SlotMap) -> None:
-        """A server keeps its shard number however the list of addresses is ordered."""
-        names = slot_map.names | {shard: each.name for shard, each in self.instances.items()}
-        numbers = {name: shard for shard, name in names.items()}
-        free = (number for number in itertools.count() if number not in names)
-        shards = [numbers[each.name] if each.name in numbers else next(free) for each in servers]
-        if max(shards) > 255:
-            raise UserError("a pool cannot have over 256 servers, those that are leaving included")
-        for shard, server in zip(shards, servers, strict=True):
-            self.provisioned.add(replace(server, shard=shard))
-        self.target = sorted(shards)
-
-    def _load(self) -> SlotMap:
-        provisioner = self.provisioned.provisioner
-        try:
-            saved = self._state.load("pool") if provisioner.outlives_proxy else None
-            try:
-                return SlotMap() if saved is None else SlotMap.from_json(saved)
-            except (ValueError, KeyError, TypeError) as error:
-                raise self._state.damaged("pool", error) from None
-        except DamagedState as error:
-            advice = "Delete it to start with an empty cache"
-            if not self._owned:
-                advice = "Without it a key could be served stale: empty the servers and delete it"
-            raise StateError(f"{error}. {advice}") from None
-
-    async def _save(self, slot_map: SlotMap) -> None:
-        if self.provisioned.provisioner.outlives_proxy:
-            await self._state.save("pool", await asyncio.to_thread(slot_map.to_json))
-
     async def _route(self, slot_map: SlotMap) -> None:
-        await self._save(slot_map)
+        await self._file.save(slot_map)
+        self._guard.refuse_others()
         await self._path.reassign(slot_map.owners, slot_map.sources)
         self._slot_map = slot_map
         await self._room.follow_slots()
 
     async def _attempt(self, target: list[int]) -> None:
+        self._guard.check_owner()
+        try:
+            await self._reach(target)
+        except (Doubt, Claimed) as error:
+            self.refusals += 1
+            log.error("The pool stays as it was: %s", error)
+            if self.target is target:
+                self._doubt = str(error)
+                self._keep_shape()
+            target = self.target
+        await self._stop_unused(target)
+
+    async def _reach(self, target: list[int]) -> None:
         await self._stop_unused(target)
         while self._dead:
             shard = min(self._dead)
-            await self._repair(shard)
+            try:
+                await self._repair(shard)
+            except (Doubt, Claimed):
+                self._dead.discard(shard)
+                raise
             self._dead.discard(shard)
+        if not self._owned:
+            await self._start(self._slot_map.holders)
+        if self._keys.observes:
+            return
         # A key can be on its way from one instance only, so an earlier move ends first.
         await self._finish_moves()
+        if not self._owned:
+            await self._admit(target)
         await self._start(target)
         rebalancing, self._rebalancing = self._rebalancing, False
-        if rebalancing or sorted(self._slot_map.names) != target:
+        if rebalancing or self._slot_map.holders != target:
             await self._move_slots(target)
-        await self._stop_unused(target)
+
+    async def _look_at_joiners(self, target: list[int]) -> list[Sighting]:
+        """They are not attached yet, since that would give them functions and subscribers."""
+        holders, members = self._slot_map.holders, self._file.roster.members
+        joiners = await look_at(self._path, [self.instances[n] for n in target if n not in holders])
+        run_ids = {members[shard].identity.run_id: members[shard].name for shard in holders}
+        for instance, identity, _ in joiners:
+            if identity and identity.run_id and (twin := run_ids.get(identity.run_id)):
+                raise Doubt(f"{instance.name} is the same server as {twin}. Reload to use it")
+        refuse_replicas(joiners)
+        await self._guard.claim([each for each in joiners if each.identity is not None])
+        return joiners
+
+    async def _enrol(self, joiners: Sequence[Sighting]) -> None:
+        for instance, identity, _ in joiners:
+            self._file.roster.put(instance.shard, instance.name, identity)
+        await self._start([each.instance.shard for each in joiners])
+
+    async def _admit(self, target: list[int]) -> None:
+        joiners = await self._look_at_joiners(target)
+        for instance, identity, failure in joiners:
+            if identity is None:
+                raise BackendError(f"{instance.name} cannot join until it answers: {failure}")
+        brought = await self._keys.admit([each.instance for each in joiners])
+        await self._enrol(joiners)
+        if brought:
+            self.resizes += 1
+            self._rebalancing = True
+            await self._route(recovery.with_keys_brought(self._slot_map, brought))
+            for shard in brought:
+                self._inventory.adopt(self._path.shards[shard], self)
+            await self._finish_moves()
 
     async def _move_slots(self, target: list[int]) -> None:
         for shard in target:
@@ -176,16 +302,11 @@ class StandalonePool(BasePool):
         owners, load = await self._place({shard: shard for shard in target}, before)
         if owners == list(before):
             return
-        slot_map = self._slot_map.moved_to(owners, self.instances.values())
-        for shard in target:
-            ours = self._owned or self.instances[shard].name in self._slot_map.known
-            if keys := await clear_gained_slots(self._path.shards[shard], slot_map, ours):
-                self._context.losses.record(
-                    Cause.DISCARDED,
-                    f"Deleted {keys} keys from {self.instances[shard].name} that were in slots "
-                    "of other instances, and could have been stale",
-                    keys,
-                )
+        slot_map = self._slot_map.moved_to(owners)
+        gains: dict[Instance, set[int]] = {}
+        for slot in slot_map.sources:
+            gains.setdefault(self._path.shards[owners[slot]].instance, set()).add(slot)
+        await self._keys.clear(gains)
         self.resizes += 1
         self._room.expect(before, owners, load)
         await self._route(slot_map)
@@ -193,26 +314,33 @@ class StandalonePool(BasePool):
         await self._finish_moves()
 
     async def _repair(self, shard: int) -> None:
-        if shard not in self._slot_map.names:
-            if shard in self.instances:
+        if shard not in self._slot_map.holders:
+            if shard in self.instances and (self._owned or shard not in self.target):
                 await self._stop(shard)
         elif self._owned:
             await self._replace(shard)
         elif shard not in self.target:
-            log.warning("Giving up the keys on %s, which is down", self._slot_map.names[shard])
-            slot_map = self._slot_map.without({shard})
-            await self._start(self.target)
-            if not slot_map.owners:
-                slot_map = slot_map.moved_to(assign_slots(self.target), self.instances.values())
-            gained = {
-                s: old for s, old in enumerate(self._slot_map.owners) if old != slot_map.owners[s]
-            }
-            for new_owner in slot_map.names:
-                known = slot_map.names[new_owner] in self._slot_map.known
-                await clear_gained_slots(
-                    self._path.shards[new_owner], replace(slot_map, sources=gained), known
-                )
-            await self._route(slot_map)
+            await self._give_up(shard)
+
+    async def _give_up(self, lost: int) -> None:
+        keys, shards, name = self._keys, self._path.shards, self.instances[lost].name
+        joiners = [s for s in await self._look_at_joiners(self.target) if s.identity is not None]
+        others = [shards[shard] for shard in self._slot_map.holders if shard != lost]
+        survivors = [each.instance for each in others if each.up]
+        if not survivors and not joiners:
+            raise BackendError(f"no server answers that could take over from {name}")
+        if others:
+            new = [each.instance for each in joiners]
+            slot_map = await recovery.inherit(keys, self._slot_map, {lost}, survivors, new)
+        else:
+            slot_map = await recovery.start_afresh(keys, joiners, self._file.roster)
+        await self._enrol(joiners)
+        await self._route(slot_map)
+        message = f"Giving up the keys on {name}, which is down and no longer in pool.addresses"
+        self._context.losses.record(Cause.INSTANCE_LOST, message)
+        self._rebalancing |= not recovery.is_even(slot_map)
+        for each in joiners:
+            self._inventory.adopt(shards[each.instance.shard], self)
 
     async def _finish_moves(self) -> None:
         if self._slot_map.sources:
@@ -225,31 +353,51 @@ class StandalonePool(BasePool):
                 raise
             self._room.expect_nothing()
             slot_map = self._slot_map.settled()
-            await self._save(slot_map)
+            await self._file.save(slot_map)
             self._slot_map = slot_map
 
     async def _stop_unused(self, target: list[int]) -> None:
         await self.provisioned.discard_failed()
-        unused = self.instances.keys() - {*target, *self.target, *self._slot_map.names}
+        unused = self.instances.keys() - {*target, *self.target, *self._slot_map.holders}
         for shard in sorted(unused, reverse=True):
             await self._stop(shard)
 
     async def _start(self, shards: Sequence[int]) -> None:
         """Have each of these running and connected."""
         await self.provisioned.launch(shards)
+        instances = [self.instances[shard] for shard in shards]
+        new = [each for each in instances if not self._is_attached(each)]
+        started = await look_at(self._path, [i for i in new if not self._guard.has_claim(i)])
+        await self._guard.claim(started)
+        for instance, identity, _ in started:
+            self._file.roster.put(instance.shard, instance.name, identity)
         for shard in shards:
-            connected = self._path.shards.get(shard)
-            if (
-                connected is None
-                or connected.instance != self.instances[shard]
-                or connected.is_cut_off
-            ):
-                await self._path.attach(self.instances[shard])
+            self._guard.check_owner()
+            if not self._is_attached(instance := self.instances[shard]):
+                await self._path.attach(instance, self._guard.refused_for(instance))
+        self._guard.refuse_others()
+
+    def _is_attached(self, instance: Instance) -> bool:
+        shard = self._path.shards.get(instance.shard)
+        return shard is not None and shard.instance == instance and not shard.is_cut_off
 
     async def _stop(self, shard: int) -> None:
         if shard in self._path.shards:
             self._path.detach(shard)
         await self.provisioned.end(shard)
+        if shard not in self._file.slot_map.holders:
+            self._file.roster.members.pop(shard, None)
+        self._release_claims()
+
+    def _release_claims(self) -> None:
+        # A reload claims a new address before the pool has it.
+        if not self._guard.changing.locked():
+            self._guard.keep_only(self.instances.values())
+
+    def _forget_unused(self) -> None:
+        for shard in self._file.roster.members.keys() - self.instances.keys():
+            del self._file.roster.members[shard]
+        self._guard.refuse_others()
 
     async def _replace(self, shard: int) -> None:
         """The old one ends first, so that it can never answer again."""
@@ -258,6 +406,7 @@ class StandalonePool(BasePool):
             self._context.losses.record(Cause.INSTANCE_LOST, message)
             self._path.shards[shard].cut_off("it is being replaced")
             await self.provisioned.end(shard)
+            self._release_claims()
             self._inventory.forget(self._path.shards[shard])
         await self._start([shard])
         self.provisioned.replacements += 1

@@ -29,7 +29,7 @@ from ebb_scaler.settings import PoolSettings
 
 _VOLATILE = (
     "pool.elasticache.parameter_group is unset, so nodes evict by volatile-lru: should writes "
-    "outrun ebbcache's eviction, a node full of keys without a TTL refuses them"
+    "outrun ebbcache's eviction, locks and sessions can go. Use a group with noeviction"
 )
 
 log = logging.getLogger(__name__)
@@ -58,15 +58,16 @@ class NodeGroups(Provisioner):
     async def open(self) -> list[Instance]:
         self._ids, unfinished = await self._survey()
         found = sorted(self._ids, key=lambda each: each.shard)
-        if loss := (await asyncio.to_thread(kept_of, found, self._state_dir))[1]:
-            log.warning("%s", loss)
         if self._settings.parameter_group is None:
             log.warning("%s", _VOLATILE)
         for group in unfinished:
             name = group["ReplicationGroupId"]
             if status_of(group) == "creating":
                 self._unused[self._shard_of(name)] = name
-            self._abandon(name)
+            if self.observes:
+                log.warning("%s is unused and paid for, but observe mode deletes nothing", name)
+            else:
+                self._abandon(name)
         return found
 
     async def start(self, shard: int) -> Instance:

@@ -55,10 +55,6 @@ class KubernetesProvisioner(Provisioner):
         """A pod that is not ready counts too: it may come back with its keys."""
         found = await self._survey()
         self._replicas, self._in_use = len(found), set(range(len(found)))
-        if not self._cluster:
-            _, loss = await asyncio.to_thread(kept_of, found, self._state_dir)
-            if loss:
-                log.warning("%s", loss)
         return found
 
     async def cluster_seeds(self) -> list[Endpoint]:

@@ -1,0 +1,222 @@
+"""Makes sure, while the pool runs, that each address leads to its server, and that it is ours."""
+
+import asyncio
+import contextlib
+import logging
+import time
+from collections.abc import Iterable, Mapping, Sequence
+
+from ebb_policy.errors import UserError
+from ebb_scaler.backend.endpoint import Endpoint, Instance
+from ebb_scaler.backend.interface import Shard
+from ebb_scaler.backend.replies import BackendError
+from ebb_scaler.context import Context
+from ebb_scaler.pool.owner_check import MAX_IDLE_S, Claimant, Claimed
+from ebb_scaler.pool.standalone.interface import Probe, StandalonePath
+from ebb_scaler.pool.standalone.matching import Sighting
+from ebb_scaler.state.folder import StateError
+from ebb_scaler.state.pool_file import PoolFile
+from ebb_scaler.state.roster import Identity, identify
+
+log = logging.getLogger(__name__)
+
+RENEW_S = 0.5
+RETRY_S = 0.2
+ANSWER_S = 1.5
+# A replication offset changes with every write.
+SAVE_OFFSETS_S = 5.0
+
+
+class _EveryServer(dict[str, str]):
+    def __contains__(self, run_id: object) -> bool:
+        return True
+
+    def __missing__(self, run_id: str) -> str:
+        return "a server that has yet to be checked"
+
+
+class Guard:
+    def __init__(self, context: Context, path: StandalonePath, file: PoolFile, on: bool) -> None:
+        """It is not `on` for instances that no other process knows of."""
+        self.changing = asyncio.Lock()
+        """Held while shards are given other addresses."""
+        self._context = context
+        self._path = path
+        self._file = file
+        self._on = on
+        self._claimant = Claimant()
+        self._claims: dict[Endpoint, tuple[asyncio.Task[None], Probe]] = {}
+        self._unchecked: set[Endpoint] = set()
+        self._faults: dict[Endpoint, str] = {}
+        self._ousted = ""
+        self._save_at_s: float | None = None
+
+    @property
+    def trouble(self) -> str:
+        return self._ousted or next(iter(self._faults.values()), "")
+
+    @property
+    def is_ousted(self) -> bool:
+        return bool(self._ousted)
+
+    def has_claim(self, instance: Instance) -> bool:
+        return instance.endpoint in self._claims
+
+    def check_owner(self) -> None:
+        if self._ousted:
+            raise UserError(self._ousted)
+
+    async def claim(self, servers: Sequence[Sighting]) -> None:
+        """Raises Claimed. One that is down is claimed as it comes back, before it serves."""
+        # In the same order everywhere, so that of two that start at once one gets them all.
+        for instance, identity, _ in sorted(
+            servers, key=lambda s: (s.identity or Identity()).run_id
+        ):
+            if not self._on or instance.endpoint in self._claims:
+                continue
+            probe, held = self._path.probe(instance, ANSWER_S), False
+            try:
+                with contextlib.suppress(BackendError):
+                    if identity is not None:
+                        await self._claimant.take(probe, instance.name)
+                        held = True
+            except BaseException:
+                probe.close()
+                raise
+            if not held:
+                self._unchecked.add(instance.endpoint)
+            task = asyncio.create_task(self._keep(instance, probe, held))
+            self._claims[instance.endpoint] = task, probe
+
+    def keep_only(self, instances: Iterable[Instance]) -> None:
+        for endpoint in self._claims.keys() - {each.endpoint for each in instances}:
+            task, probe = self._claims.pop(endpoint)
+            task.cancel()
+            probe.close()
+            self._unchecked.discard(endpoint)
+            self._faults.pop(endpoint, None)
+
+    def refuse_others(self) -> None:
+        for shard in self._path.shards.values():
+            shard.refuse_servers(self.refused_for(shard.instance))
+
+    def refused_for(self, instance: Instance) -> Mapping[str, str]:
+        if instance.endpoint in self._unchecked:
+            return _EveryServer()
+        return self._file.roster.others(instance.shard) if self._on else {}
+
+    async def verify(self, shard: Shard) -> None:
+        """Keep the saved identity fresh, or a replica could not be told once it is promoted."""
+        if not self._on:
+            return
+        instance = shard.instance
+        identity = await identify(shard)
+        if shard.instance is instance and not self.changing.locked():
+            before = self._file.roster.members.get(instance.shard)
+            restarted = before is not None and before.identity.run_id != identity.run_id
+            if self._accept(shard, identity) and restarted and instance.endpoint in self._claims:
+                # The claim may be on the server that the name led to before.
+                self._claims[instance.endpoint][1].close()
+            await self.save_if_due()
+
+    async def save_if_due(self, early_s: float = 0) -> None:
+        if self._save_at_s is not None and time.monotonic() + early_s >= self._save_at_s:
+            self._save_at_s = None
+            try:
+                await self._file.save()
+            except StateError as error:
+                log.warning("The servers' identities were not saved, as %s", error)
+                self._save_at_s = time.monotonic() + SAVE_OFFSETS_S
+
+    async def close(self) -> None:
+        if self._on and self._file.slot_map.owners:
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(RENEW_S):
+                    shards = [each for each in self._path.shards.values() if each.up]
+                    await asyncio.gather(*map(self.verify, shards), return_exceptions=True)
+            await self.save_if_due(SAVE_OFFSETS_S)
+        self.keep_only([])
+
+    def _accept(self, shard: Shard, identity: Identity) -> bool:
+        """Note which server now answers for a shard, unless it must not."""
+        instance, roster = shard.instance, self._file.roster
+        if instance.shard not in roster.members:
+            return False
+        known = roster.members[instance.shard].identity
+        try:
+            identity.check_version(instance.name)
+            other = roster.others(instance.shard).get(identity.run_id)
+            if other and not roster.succeeds(identity, known):
+                raise UserError(
+                    f"{instance.name} leads to {other}, so it serves nothing. Put the address or "
+                    "pool.addresses right, and reload"
+                )
+        except UserError as error:
+            if self._faults.get(instance.endpoint) != str(error):
+                log.error("%s", error)
+            self._faults[instance.endpoint] = str(error)
+            return False
+        self._faults.pop(instance.endpoint, None)
+        roster.put(instance.shard, instance.name, identity)
+        if (identity.run_id, identity.replid) != (known.run_id, known.replid):
+            self._save_at_s = 0
+            self.refuse_others()
+        elif identity.offset != known.offset and self._save_at_s is None:
+            self._save_at_s = time.monotonic() + SAVE_OFFSETS_S
+        return True
+
+    async def _keep(self, instance: Instance, probe: Probe, held: bool) -> None:
+        at, renewed_s = instance.endpoint, time.monotonic()
+        while True:
+            slept_at_s = time.monotonic()
+            await asyncio.sleep(RENEW_S if held else RETRY_S)
+            now_s = time.monotonic()
+            shard = next((s for s in self._path.shards.values() if s.instance.endpoint == at), None)
+            try:
+                if held and now_s - renewed_s < MAX_IDLE_S and (shard is None or shard.up):
+                    await self._claimant.renew(probe)
+                elif shard is None:
+                    await self._claimant.take(probe, instance.name)
+                elif not await self._take_back(shard, probe, now_s - slept_at_s >= MAX_IDLE_S):
+                    held = False
+                    continue
+                held, renewed_s = True, now_s
+            except (BackendError, Claimed):
+                held = False
+                if shard is not None and not shard.up:
+                    self._unchecked.add(at)
+                    self.refuse_others()
+            except Exception:
+                self._context.count_fault()
+
+    async def _take_back(self, shard: Shard, probe: Probe, was_frozen: bool) -> bool:
+        """The claim has lapsed, so another ebbcache may have taken the server meanwhile."""
+        instance = shard.instance
+        if not was_frozen:
+            # Requests must not wait here for a server that is down.
+            await probe.call(b"PING")
+        async with shard.paused() if shard.up else contextlib.nullcontext():
+            identity = await identify(probe)
+            if self.changing.locked() or shard.instance is not instance:
+                return False
+            unchecked = not shard.up or instance.endpoint in self._unchecked
+            if unchecked and not self._accept(shard, identity):
+                probe.close()  # or the name would never be looked up again
+                return False
+            try:
+                await self._claimant.take(probe, instance.name)
+            except Claimed as error:
+                self._give_way(error)
+                return False
+        await self.save_if_due()
+        self._unchecked.discard(instance.endpoint)
+        self.refuse_others()
+        return True
+
+    def _give_way(self, error: Claimed) -> None:
+        """For good, since the other may move keys."""
+        self._ousted = f"This ebbcache serves nothing until it is restarted, as {error}"
+        log.error("%s", self._ousted)
+        for shard in self._path.shards.values():
+            shard.cut_off("another ebbcache has taken over the pool")
+        self.keep_only([])
