@@ -26,7 +26,7 @@ def at(server):
 
 def contents(*servers):
     clients = [server.client(db=db) for server in servers for db in (0, 3)]
-    return [{key: client.dump(key) for key in client.keys()} for client in clients]
+    return [{key: client.dump(key) for key in client.scan_iter()} for client in clients]
 
 
 def fill(server, value="old"):

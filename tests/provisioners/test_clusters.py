@@ -2,8 +2,12 @@
 
 import trustme
 
+from ebb_scaler.pool.cluster.bootstrap import Bootstrap
+from ebb_scaler.provisioners.registry import make_provisioner
+from ebb_scaler.settings import PoolSettings
 from tests.cluster.rig import Cluster
 from tests.provisioners.fake_aws import BLOCKED, renamed_away
+from tests.provisioners.loopback import call
 from tests.servers import free_port, need, wait_until
 
 VALUES = {f"key{number}": b"%d" % number for number in range(300)}
@@ -29,6 +33,23 @@ def test_a_statefulset_is_formed_into_a_cluster_and_resharded(kubernetes, start_
         assert kubernetes.replicas == count
         assert proxy.client().mget(list(VALUES)) == list(VALUES.values())
     proxy.stop()
+
+
+async def test_observe_mode_forms_a_new_cluster_but_mends_none(kubernetes, tmp_path):
+    kubernetes.cluster = True
+    pool = PoolSettings(**kubernetes.pool() | {"cluster": True})
+
+    async def open_once():
+        provisioner = make_provisioner(pool, tmp_path)
+        bootstrap = Bootstrap(provisioner, pool, lambda: None, observes=True)
+        try:
+            await bootstrap.open()
+            return (await provisioner.open())[0]
+        finally:
+            await bootstrap.close()
+
+    call(await open_once(), "CLUSTER", "DELSLOTS", 0)
+    assert b"slots_assigned:16383" in call(await open_once(), "CLUSTER", "INFO")
 
 
 def test_a_cluster_mode_group_is_resharded_by_aws(aws, start_proxy, tmp_path):

@@ -42,6 +42,19 @@ async def test_a_started_container_is_empty_though_it_ran_and_saved(engine):
     assert engine.call(NAMES[0], "DBSIZE") == 0
 
 
+async def test_observe_mode_stops_and_reconfigures_nothing(engine):
+    earlier, pool = engine.provisioner(), engine.provisioner()
+    await earlier.open()
+    await earlier.start(0)
+    await earlier.close()
+    pool.observes, pool.eviction_policy = True, "allkeys-lru"
+    await pool.open()
+    engine.start(NAMES[2])
+    await pool.sweep()
+    assert set(engine.servers) == {NAMES[0], NAMES[2]}
+    assert engine.call(NAMES[0], "INFO")["maxmemory_policy"] == "noeviction"
+
+
 async def test_the_sweep_stops_only_spares(engine, monkeypatch):
     monkeypatch.setattr("ebb_scaler.provisioners.docker._SWEEP_S", 0.02)
     pool = engine.provisioner()

@@ -129,6 +129,24 @@ def test_serve_resizes_replaces_a_middle_pod_and_restarts(kubernetes, start_prox
     proxy.stop()
 
 
+def test_pods_keep_their_keys_without_the_state_and_in_observe_mode(
+    kubernetes, start_proxy, tmp_path
+):
+    proxy = start_proxy(pool=kubernetes.pool(), state_dir=str(tmp_path / "first"))
+    values = {f"key{number}": b"%d" % number for number in range(300)}
+    proxy.client().mset(values)
+    proxy.scale(2)
+    proxy.scale(3)
+    proxy.stop()
+    kubernetes.scale(4)
+    pods = dict(kubernetes.pods)
+    for mode, running in (("observe", 4), ("auto", 3)):
+        proxy = start_proxy(pool=kubernetes.pool(), scaler__mode=mode)
+        assert proxy.client().mget(list(values)) == list(values.values())
+        assert kubernetes.pods == {n: pods[n] for n in range(running)}
+        proxy.stop()
+
+
 @pytest.mark.parametrize("version", ["1.30", "1.37"])
 def test_the_manifests_fit_the_schemas(version):
     for name in ("common.yaml", "standalone.yaml", "cluster.yaml"):
