@@ -98,6 +98,7 @@ class ListedPool(_Pool):
 
     def __init__(self, start_proxy, servers, folder, **settings):
         self._config = folder / "config.json"
+        self._given_up = []
         self._list(servers)
         listen = f"127.0.0.1:{free_port()}"
         self.proxy = start_proxy("--config", self._config, listen__redis=listen, **settings)
@@ -105,6 +106,7 @@ class ListedPool(_Pool):
     def _list(self, servers):
         self._listed, self.count = servers, len(servers)
         pool = {"provisioner": "static", "addresses": [server.url for server in servers]}
+        pool["discard_keys_on"] = [f"127.0.0.1:{server.port}" for server in self._given_up]
         self._config.write_text(json.dumps({"pool": pool}))
 
     def use(self, servers):
@@ -131,6 +133,9 @@ class StaticPool(ListedPool):
         self.proxy.process.wait()
         if list_all:
             self._list(self._servers)
+        else:
+            # Or they would be refused when a later resize lists them.
+            self._given_up = [each for each in self._servers if each not in self._listed]
         self.proxy.start()
         self.settle()
 

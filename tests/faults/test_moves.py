@@ -86,8 +86,9 @@ def test_a_server_that_inherits_slots_at_start_up_serves_nothing_stale(
         proxy = proxy_over(*servers, state_dir=str(tmp_path))
         proxy.client().mset(dict.fromkeys(keys, value))
         proxy.stop()
-    for servers in ([first, second], [first, third]):
-        proxy = proxy_over(*servers, state_dir=str(tmp_path))
+    for servers, word in (([first, second], []), ([first, third], [f"127.0.0.1:{first.port}"])):
+        assert first.client().dbsize() == len(keys)
+        proxy = proxy_over(*servers, state_dir=str(tmp_path), pool__discard_keys_on=word)
         wait_until(lambda proxy=proxy: not proxy.status()["resizing"])
         assert set(proxy.client().mget(keys)) <= {b"new", None}
         proxy.stop()
