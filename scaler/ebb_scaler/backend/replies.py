@@ -28,6 +28,12 @@ def is_blocked(reply: object) -> bool:
     return isinstance(reply, BackendError) and "unknown command" in str(reply)
 
 
+def is_busy(reply: object) -> bool:
+    """Whether an error shows that the server is alive, and only cannot serve us just now."""
+    signs = ("BUSY ", "is loading the dataset", "max number of clients")
+    return isinstance(reply, BackendError) and any(sign in str(reply) for sign in signs)
+
+
 def parse_info(text: bytes) -> dict[str, str]:
     lines = text.decode(errors="replace").splitlines()
     return {name: value for name, colon, value in (line.partition(":") for line in lines) if colon}

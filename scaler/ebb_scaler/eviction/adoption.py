@@ -7,7 +7,7 @@ from ebb_policy.slots import key_slot
 from ebb_policy.virtual_cache import VirtualCache
 from ebb_scaler.backend.interface import DataPath, Shard
 from ebb_scaler.backend.keys import KEY_OVERHEAD_BYTES, SHARED_KEYS, scan_keys
-from ebb_scaler.backend.replies import BackendError, is_blocked
+from ebb_scaler.backend.replies import BackendError, is_blocked, is_busy
 from ebb_scaler.clock import Clock, WallClock
 
 log = logging.getLogger(__name__)
@@ -51,7 +51,7 @@ async def adopt_keys(
                 )
             return
         except BackendError as error:
-            if shard.up:
+            if shard.up and not is_busy(error):
                 log.warning("Could not adopt the keys of %s: %s", shard.instance.name, error)
                 return
             await asyncio.sleep(RETRY_S)
