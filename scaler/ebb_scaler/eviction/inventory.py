@@ -8,6 +8,7 @@ from ebb_scaler.backend.interface import Shard
 from ebb_scaler.backend.keys import KEY_OVERHEAD_BYTES
 from ebb_scaler.context import Context
 from ebb_scaler.eviction.adoption import adopt_keys
+from ebb_scaler.supervisor import supervise
 
 CHECK_S = 0.5
 AUDITED_KEYS = 128
@@ -47,7 +48,7 @@ class Inventory:
             return
         if shard in self._adoptions:
             self._adoptions[shard].cancel()
-        self._adoptions[shard] = asyncio.create_task(self._adopt(shard, pool))
+        self._adoptions[shard] = supervise("adoption", lambda: self._adopt(shard, pool))
 
     @property
     def adopting(self) -> bool:
@@ -73,6 +74,8 @@ class Inventory:
                 await self._audit(pool)
                 await asyncio.sleep(CHECK_S)
         finally:
+            # After a fault this runs again, and must take up what it ends here.
+            self._adopt_again = self.adopting
             for task in self._adoptions.values():
                 task.cancel()
 

@@ -21,6 +21,7 @@ from redis.exceptions import ConnectionError as RedisConnectionError
 from ebb_scaler.backend.endpoint import Endpoint, Instance
 from ebb_scaler.provisioners.base import Provisioner, ProvisionError
 from ebb_scaler.settings import PoolSettings
+from ebb_scaler.supervisor import supervise, supervisor
 
 try:
     from aiodocker import Docker, DockerError
@@ -72,7 +73,7 @@ class DockerProvisioner(Provisioner):
         except BaseException:
             await self._engine.close()
             raise
-        self._sweeping = asyncio.create_task(self._keep_sweeping())
+        self._sweeping = supervise("container sweep", self._keep_sweeping)
         return found
 
     async def start(self, shard: int) -> Instance:
@@ -122,8 +123,8 @@ class DockerProvisioner(Provisioner):
             await asyncio.sleep(_SWEEP_S)
             try:
                 await self.sweep()
-            except Exception:
-                log.exception("A sweep of the containers failed")
+            except Exception as error:
+                supervisor().count_fault(error)
 
     async def _put_right(self, instance: Instance) -> None:
         running = await self._is_running(instance)

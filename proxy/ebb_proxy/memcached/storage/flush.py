@@ -13,6 +13,7 @@ from ebb_proxy.resp.replies import is_error
 from ebb_proxy.routing.fleet import MAX_PASSES, Fleet
 from ebb_proxy.transport.request import ListSink
 from ebb_scaler.backend.replies import BackendError
+from ebb_scaler.supervisor import supervise
 
 log = logging.getLogger(__name__)
 
@@ -52,7 +53,7 @@ class Flusher:
 
     def _finish_later(self) -> None:
         if self._unfinished is None or self._unfinished.done():
-            self._unfinished = asyncio.create_task(self._finish())
+            self._unfinished = supervise("flush_all", self._finish)
 
     async def _finish(self) -> None:
         failures = 0

@@ -26,6 +26,7 @@ from ebb_scaler.provisioners.elasticache.api import (
 )
 from ebb_scaler.provisioners.saved_map import kept_of
 from ebb_scaler.settings import PoolSettings
+from ebb_scaler.supervisor import supervise
 
 _VOLATILE = (
     "pool.elasticache.parameter_group is unset, so nodes evict by volatile-lru: should writes "
@@ -255,7 +256,7 @@ class NodeGroups(Provisioner):
 
     def _abandon(self, name: str) -> None:
         if name not in self._reapers:
-            self._reapers[name] = asyncio.create_task(self._reap(name))
+            self._reapers[name] = supervise("deleting unused groups", lambda: self._reap(name))
 
     async def _reap(self, name: str) -> None:
         while True:
