@@ -32,12 +32,20 @@ cdef class Link(Writer):
     cdef ReplyScanner _scanner
     cdef Request _first
     cdef Request _last
-    cdef int _silent_checks
+    cdef public object on_heard
+    cdef readonly int silent_checks
+    cdef readonly long quiet_checks
+    cdef bint _urgent
+    cdef object _first_words
     cdef Py_ssize_t _unsent_bytes
 
     cpdef void send(self, Request request)
     @cython.locals(later=Request)
     cdef bint _is_overtaken(self, Request request) except -1
+    @cython.locals(request=Request)
+    cdef list _unanswered(self)
+    @cython.locals(request=Request)
+    cpdef void wait_out_script(self, bytes busy)
     cdef void _expect(self, Request request)
     @cython.locals(request=Request, command=Command, reply=bytes)
     cpdef void data_received(self, bytes data)

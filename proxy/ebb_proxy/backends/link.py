@@ -1,7 +1,9 @@
 """One pipelined connection to a backend. Replies come back in the order of their requests."""
 
 import asyncio
+import contextlib
 import logging
+import os
 import re
 import ssl
 from collections.abc import Callable, Sequence
@@ -13,7 +15,7 @@ from ebb_proxy.resp.buffer import InputBuffer
 from ebb_proxy.resp.decode import decode
 from ebb_proxy.resp.frame import encode
 from ebb_proxy.resp.replies import ReplyScanner, is_error
-from ebb_proxy.transport.request import FutureSink, Request, make_request
+from ebb_proxy.transport.request import FutureSink, ListSink, Request, make_request
 from ebb_proxy.transport.writer import Turn, Writer
 from ebb_scaler.backend.endpoint import Endpoint, Instance
 
@@ -23,6 +25,15 @@ CHECKS_PER_TIMEOUT = 10
 _REFUSALS = (b"-MOVED ", b"-ASK ", b"-TRYAGAIN ", b"-CLUSTERDOWN ")
 _FULL = b"OOM command not allowed when used memory"
 _RUN_ID = re.compile(rb"\nrun_id:(\w+)")
+# The server will serve again by itself. Clients know these errors, so they get them as they are.
+NOT_NOW = (b"-BUSY ", b"-LOADING ")
+TIMED_OUT = "it did not answer in time"
+_PING = encode([b"PING"])
+# The usual commands that change nothing, so that it does not matter whether they run.
+_READS = frozenset(
+    b"""get mget exists ttl pttl type strlen hget hmget hgetall hexists hlen llen lrange scard
+    sismember smembers zcard zrange zscore xlen xrange scan ping info memory cluster""".split()
+)
 
 
 def unavailable(instance_name: str, reason: str) -> bytes:
@@ -38,11 +49,15 @@ class Link(Writer):
         tls: ssl.SSLContext | None,
         db: int,
         protocol: int,
-        on_fault: Callable[[str], None],
+        on_fault: Callable[["Link", str, bytes], None],
         on_open: Callable[["Link"], None],
         fail: Callable[[Request, bytes], None],
+        urgent: bool,
     ) -> None:
-        """Starts to connect. Requests may be sent at once, and wait for the handshake."""
+        """Starts to connect. Requests may be sent at once, and wait for the handshake.
+
+        An `urgent` link opens even while a script keeps the server from saying who it is.
+        """
         super().__init__(turn)
         self.db = db
         self.protocol = protocol
@@ -62,6 +77,12 @@ class Link(Writer):
         self.on_closed: Callable[[], None] | None = None
         # Takes over a request that a node of a cluster would not run.
         self.on_refusal: Callable[[Request, bytes], None] | None = None
+        # Called after each read, while the link waits behind a script.
+        self.on_heard: Callable[[], None] | None = None
+        # Checks since the server last sent anything, whether or not it was asked.
+        self.quiet_checks = 0
+        self.silent_checks = 0
+        self._urgent = urgent
         self._skipped_error: bytes | None = None
         self._recorder = recorder
         self._on_fault = on_fault
@@ -73,7 +94,6 @@ class Link(Writer):
         self._scanner = ReplyScanner(self._input)
         self._first: Request | None = None
         self._last: Request | None = None
-        self._silent_checks = 0
         self._unsent_bytes = 0
 
         greeting = [encode(command) for command in _handshake(instance.endpoint, db, protocol)]
@@ -81,6 +101,7 @@ class Link(Writer):
         for frame, sink in zip(greeting, sinks, strict=True):
             self._expect(make_request(frame, None, db, protocol, sink))
         data = b"".join([frame.data for frame in greeting])
+        self._first_words = sinks[0].reply
         self._opening = asyncio.create_task(self._open(instance.endpoint, tls, data, sinks))
 
     async def _open(
@@ -102,6 +123,10 @@ class Link(Writer):
             return
         # Requests wait for this: after a failed SELECT they would run in the wrong database.
         *replies, info, client_id = [await sink.reply for sink in sinks]
+        for reply in replies if self._urgent else [*replies, info, client_id]:
+            if reply.startswith(NOT_NOW):
+                self._fault(str(decode(reply)), reply)
+                return
         for reply in [*replies, client_id]:
             if is_error(reply) and (reply is not client_id or reply.startswith(b"-NOAUTH")):
                 self._fault(f"it refused the handshake ({decode(reply)})")
@@ -149,12 +174,14 @@ class Link(Writer):
         return request
 
     def data_received(self, data: bytes) -> None:
-        self._silent_checks = 0
+        self.silent_checks = self.quiet_checks = 0
         self._recorder.tick()
         self._input.feed(data)
         while self.failure is None:
             reply = self._scanner.next_reply()
             if reply is None:
+                if self.on_heard is not None:
+                    self.on_heard()
                 return
             if self._first is None:
                 if self.on_push is None:
@@ -212,19 +239,59 @@ class Link(Writer):
         waiting = self.busy and not (self.patient and self.transport)
         taking_input = unsent_bytes < self._unsent_bytes
         self._unsent_bytes = unsent_bytes
-        self._silent_checks = self._silent_checks + 1 if waiting and not taking_input else 0
-        if self._silent_checks > CHECKS_PER_TIMEOUT:
-            self._fault("it did not answer in time")
+        self.silent_checks = self.silent_checks + 1 if waiting and not taking_input else 0
+        self.quiet_checks = 0 if taking_input else self.quiet_checks + 1
+        overdue = self.silent_checks - CHECKS_PER_TIMEOUT
+        # By default a server starts to say BUSY just as our timeout ends, so a script gets more.
+        if overdue > 1 or (overdue > 0 and not any(map(_runs_script, self._unanswered()))):
+            self._fault(TIMED_OUT)
 
-    def _fault(self, reason: str) -> None:
+    def _unanswered(self) -> list[Request]:
+        requests, request = [], self._first
+        while request is not None:
+            requests.append(request)
+            request = request.next_sent
+        return requests
+
+    @property
+    def may_write(self) -> bool:
+        """Whether something that is unanswered could yet change a key."""
+        return not all(map(_only_reads, self._unanswered()))
+
+    def wait_out_script(self, busy: bytes) -> None:
+        """The server reads no more from a link whose script runs, and later runs all that waits.
+
+        So a client's write waits for its true reply. Reads get `busy`, and so do the proxy's own
+        commands, whose senders hold locks and expect that a command which failed may have run.
+        """
+        self.silent_checks = 0
+        requests, waiting, released = self._unanswered(), set(), []
+        self._first = self._last = None
+        for request in requests:
+            request.next_sent = None
+            client = request.sink.client()
+            if isinstance(client, _Abandoned):
+                self._expect(request)
+            elif _is_own(request) or (_only_reads(request) and client not in waiting):
+                frame = _PING if _only_reads(request) else request.frame
+                self._expect(make_request(frame, None, self.db, self.protocol, _Abandoned()))
+                released.append(request)
+            else:
+                self._expect(request)
+                waiting.add(client)
+        for request in released:
+            self._fail(request, busy)
+
+    def _fault(self, reason: str, error: bytes | None = None) -> None:
         if self.failure is None:
-            self._on_fault(reason)
-            self.close(reason)
+            error = error or unavailable(self._name, reason)
+            self._on_fault(self, reason, error)
+            self.close(reason, error)
 
-    def close(self, reason: str = "the connection was closed") -> None:
+    def close(self, reason: str = "the connection was closed", error: bytes | None = None) -> None:
         if self.failure is not None:
             return
-        self.failure = unavailable(self._name, reason)
+        self.failure = error or unavailable(self._name, reason)
         self._opening.cancel()
         if self._socket is not None:
             self._socket.abort()
@@ -241,9 +308,23 @@ class Link(Writer):
         pass
 
     def connection_lost(self, error: Exception | None) -> None:
-        if self.transport is None:
-            self._fault("it closed the connection during the handshake")
+        if self.transport is None and self.failure is None:
+            words = self._parting_words()
+            self._fault(
+                f"it refused the connection ({words[1:].decode(errors='replace')})"
+                if words.startswith(b"-")
+                else "it closed the connection during the handshake"
+            )
         self.close("it closed the connection")
+
+    def _parting_words(self) -> bytes:
+        """A server that has too many clients says so and hangs up."""
+        words = self._first_words.result() if self._first_words.done() else b""
+        # On a Unix socket our first write can fail, and end the transport, before that is read.
+        if not words and self._socket is not None and not self._socket.get_extra_info("ssl_object"):
+            with contextlib.suppress(OSError, RuntimeError, AttributeError):
+                words = os.read(self._socket.get_extra_info("socket").fileno(), 256)
+        return words.partition(b"\r\n")[0]
 
     def eof_received(self) -> None:
         pass
@@ -254,6 +335,25 @@ class Link(Writer):
 
     def resume_writing(self) -> None:
         pass
+
+
+class _Abandoned(FutureSink):
+    """Takes the reply to a request that has had an error in its place."""
+
+
+def _is_own(request: Request) -> bool:
+    awaited = type(request.sink) in (FutureSink, ListSink)
+    return awaited and type(request) is Request and request.command is None
+
+
+def _only_reads(request: Request) -> bool:
+    if request.command is not None:
+        return request.command.name in _READS
+    return type(request) is Request and request.frame.argument(0).lower() in _READS
+
+
+def _runs_script(request: Request) -> bool:
+    return any(command.group == "script" for _, command in request.commands())
 
 
 def _handshake(endpoint: Endpoint, db: int, protocol: int) -> list[list[bytes]]:

@@ -21,6 +21,9 @@ cdef class Links:
     cdef set _all
     cdef Link _recent
     cdef object _probing
+    cdef object _looking_out
+    cdef list _behind_script
+    cdef dict _idle
 
     @cython.locals(link=Link)
     cpdef void send(self, Request request)

@@ -3,15 +3,17 @@
 import asyncio
 import ipaddress
 import logging
+import math
 import random
 import re
 import ssl
 import time
+from collections import deque
 from collections.abc import Callable, Mapping
 from typing import cast
 
 from ebb_proxy.accesses.recorder import Recorder
-from ebb_proxy.backends.link import CHECKS_PER_TIMEOUT, Link, unavailable
+from ebb_proxy.backends.link import CHECKS_PER_TIMEOUT, NOT_NOW, TIMED_OUT, Link, unavailable
 from ebb_proxy.resp import wire
 from ebb_proxy.resp.replies import is_error
 from ebb_proxy.settings import Limits
@@ -19,11 +21,20 @@ from ebb_proxy.transport.request import Request
 from ebb_proxy.transport.writer import Turn
 from ebb_scaler.backend.endpoint import Instance
 from ebb_scaler.backoff import backoff_s
+from ebb_scaler.supervisor import supervise
 
 log = logging.getLogger(__name__)
 
 FIRST_RETRY_S = 0.02
 LONGEST_RETRY_S = 1.0
+RECONNECTING_JOB = "reconnecting"
+# Links that clients have finished with are kept, as WATCH and blocking commands tend to recur.
+IDLE_S = 3.0
+MAX_IDLE_LINKS = 256
+"""For each database and protocol."""
+# After this much of a timeout's silence, we ask on another connection whether a script runs.
+_SUSPECT_AFTER_CHECKS = 2
+_LOOKOUT_S = 0.05
 _PARKING_RETRY_S = 0.001
 _BLOCKED_CLIENT = re.compile(rb"\nid=(\d+) [^\n]* flags=\w*b")
 
@@ -45,7 +56,7 @@ class Links:
         self, turn: Turn, recorder: Recorder, instance: Instance, options: LinkOptions
     ) -> None:
         self.instance = instance
-        # While the instance is down, the error that requests get at once.
+        # While the instance is down or runs a long script, the error that requests get at once.
         self.outage: bytes | None = None
         self.is_cut_off = False
         # Set for a node of a cluster.
@@ -61,6 +72,10 @@ class Links:
         self._all: set[Link] = set()
         self._recent: Link | None = None
         self._probing: asyncio.Task[None] | None = None
+        self._looking_out: asyncio.Task[None] | None = None
+        self._behind_script: list[Link] = []
+        # Each with the time since which it has been idle, oldest first.
+        self._idle: dict[tuple[int, int], deque[tuple[Link, float]]] = {}
 
     def send(self, request: Request) -> None:
         if self.outage is not None:
@@ -79,17 +94,45 @@ class Links:
         self._recent = link
         return link
 
-    def open(self, db: int, protocol: int) -> Link:
+    def open(self, db: int, protocol: int, urgent: bool = False) -> Link:
         """A link for one client alone. The caller closes it."""
-        return self._open(db, protocol, self._go_down)
+        return self._open(db, protocol, self._on_fault, urgent)
+
+    def borrow(self, db: int, protocol: int) -> Link:
+        """A link for one client alone, for a while. The caller gives it back, or closes it."""
+        idle = self._idle.get((db, protocol))
+        while idle:
+            link, _ = idle.pop()
+            if link.failure is None:
+                return link
+        return self.open(db, protocol)
+
+    def give_back(self, link: Link) -> None:
+        """What was sent on it must leave it as good as new."""
+        idle = self._idle.setdefault((link.db, link.protocol), deque())
+        if link.failure is None and len(idle) < MAX_IDLE_LINKS:
+            idle.append((link, time.monotonic()))
+        else:
+            link.close()
+
+    def _close_idle(self, before_s: float) -> None:
+        for idle in list(self._idle.values()):
+            while idle and idle[0][1] < before_s:
+                idle.popleft()[0].close()
 
     def open_apart(self) -> Link:
         """A link that is neither timed nor waited for, and whose faults are its owner's alone."""
-        link = self._open(0, 2, lambda reason: None)
+        link = self._open(0, 2, _ignore)
         self._all.discard(link)
         return link
 
-    def _open(self, db: int, protocol: int, on_fault: Callable[[str], None]) -> Link:
+    def _open(
+        self,
+        db: int,
+        protocol: int,
+        on_fault: Callable[[Link, str, bytes], None],
+        urgent: bool = False,
+    ) -> Link:
         tls = self._options.tls if self.instance.endpoint.tls else None
         link = Link(
             self._turn,
@@ -101,6 +144,7 @@ class Links:
             on_fault,
             self._on_open,
             self.fail,
+            urgent,
         )
         link.on_refusal = self.on_refusal
         self._all.add(link)
@@ -124,15 +168,20 @@ class Links:
 
     async def drain(self) -> None:
         """Wait until all that was sent so far has been answered, or is blocked on the server."""
+        if self._behind_script:
+            # As in any outage, whoever asked can do nothing to the instance meanwhile.
+            return
         # A subscriber's link is busy only with its handshake, and its replies match no requests.
         asking = [link for link in self._all if link.busy and link.on_push is None]
         barriers = [link.ask([b"PING"]) for link in asking if not link.patient]
         for barrier in barriers:
             await barrier
+        if self._behind_script:
+            return
         deadline_s = time.monotonic() + self._options.timeout_s
         while under_way := [k for k in self._all if k.busy and k.patient and not k.parked]:
             if time.monotonic() > deadline_s:
-                self._go_down("it did not answer in time")
+                self._go_down(TIMED_OUT)
                 return
             await self._see_if_parked(under_way)
 
@@ -157,14 +206,51 @@ class Links:
         self._all = {link for link in self._all if link.failure is None}
         for link in list(self._all):
             link.check()
+        self._close_idle(time.monotonic() - IDLE_S)
+        self._see_if_script_ended()
+        if not self._is_down and self._is_done_looking() and self._suspects():
+            self._looking_out = supervise("looking out for scripts", self._look_out)
         self._checks += 1
         due = self._checks % CHECKS_PER_TIMEOUT == 0
         if due and self.outage is None and _is_name(self.instance.endpoint.host):
             self._look_up_name()
 
+    def _is_done_looking(self) -> bool:
+        return self._looking_out is None or self._looking_out.done()
+
+    def _suspects(self) -> list[Link]:
+        silent = (link for link in self._all if link.silent_checks >= _SUSPECT_AFTER_CHECKS)
+        return [link for link in silent if link.transport is not None and link.may_write]
+
+    async def _look_out(self) -> None:
+        """A server that runs a long script answers BUSY on every link but the script's own."""
+        lookout = self._open(0, 2, _ignore, urgent=True)
+        try:
+            while (reply := await lookout.ask([b"PING"])).startswith(b"-BUSY "):
+                stuck = [k for k in {*self._behind_script, *self._suspects()} if k.may_write]
+                if not stuck:
+                    break
+                if not self._behind_script:
+                    log.warning("Instance %s is busy with a script", self.instance.name)
+                # A request on another link could overtake those that wait behind the script.
+                self.outage, self._behind_script = reply, stuck
+                for link in stuck:
+                    link.on_heard = self._see_if_script_ended
+                    link.wait_out_script(reply)
+                await asyncio.sleep(_LOOKOUT_S)
+        finally:
+            lookout.close()
+
+    def _see_if_script_ended(self) -> None:
+        if self._behind_script and not any(link.may_write for link in self._behind_script):
+            log.info("Instance %s has finished its script", self.instance.name)
+            self.outage, self._behind_script = None, []
+            for link in self._all:
+                link.on_heard = None
+
     def _look_up_name(self) -> None:
         """After a failover the old server may run on. A look-up that fails changes nothing."""
-        link = self._open(0, 2, lambda reason: None)
+        link = self._open(0, 2, _ignore)
         link.ask([b"PING"]).add_done_callback(lambda _: link.close())
 
     def use(self, instance: Instance) -> None:
@@ -178,12 +264,15 @@ class Links:
         self.is_cut_off = True
         self._close(reason)
 
-    def _close(self, reason: str) -> None:
-        self.outage = unavailable(self.instance.name, reason)
-        if self._probing is not None:
-            self._probing.cancel()
+    def _close(self, reason: str, error: bytes | None = None) -> None:
+        self.outage = error or unavailable(self.instance.name, reason)
+        self._behind_script = []
+        self._idle.clear()
+        for task in (self._probing, self._looking_out):
+            if task is not None:
+                task.cancel()
         for link in list(self._all):
-            link.close(reason)
+            link.close(reason, error)
 
     def fail(self, request: Request, error: bytes) -> None:
         name = request.command.name if request.command is not None else b""
@@ -192,35 +281,59 @@ class Links:
             error = miss if name == b"get" else wire.array([miss] * (request.frame.count - 1))
         request.sink.on_reply(request, error)
 
-    def _go_down(self, reason: str) -> None:
-        if self.outage is not None:
+    @property
+    def _is_down(self) -> bool:
+        return self.outage is not None and not self._behind_script
+
+    def _on_fault(self, faulty: Link, reason: str, error: bytes) -> None:
+        others = [link for link in self._all if link is not faulty and link.transport is not None]
+        if reason == TIMED_OUT:
+            # A frozen server closes nothing, so only a recent reply shows that it is well.
+            others = [link for link in others if link.quiet_checks < CHECKS_PER_TIMEOUT]
+        if faulty.transport is None and others:
+            # It could not be opened, which says nothing of the rest. They may have taken its place.
+            self._close_idle(math.inf)
+        else:
+            self._go_down(reason, error)
+
+    def _go_down(self, reason: str, error: bytes | None = None) -> None:
+        if self._is_down:
             return
         log.warning("Instance %s is unavailable: %s", self.instance.name, reason)
         abandoned = [link for link in self._all if link.busy and link.client_id]
-        self._close(reason)
-        self._probing = asyncio.create_task(self._probe(abandoned))
+        self._close(reason, error)
+        self._probing = supervise(RECONNECTING_JOB, lambda: self._probe(abandoned))
 
     async def _probe(self, abandoned: list[Link]) -> None:
         """Each try is a new connection, and so a new look-up of the name."""
         for wait_s in backoff_s(FIRST_RETRY_S, LONGEST_RETRY_S):
             link = self.open(0, 2)
             try:
-                if not is_error(await link.ask([b"PING"])):
-                    await self._end_connections(link, abandoned)
-                    if link.failure is None:
+                if not is_error(reply := await link.ask([b"PING"])):
+                    if await self._end_connections(link, abandoned):
                         break
+                elif reply.startswith(NOT_NOW) or reply is link.failure:
+                    # The health check reads from this whether the server is alive.
+                    self.outage = reply
             finally:
                 link.close()
             await asyncio.sleep(wait_s * random.uniform(0.5, 1))
         log.info("Instance %s is back", self.instance.name)
         self.outage = None
 
-    async def _end_connections(self, link: Link, abandoned: list[Link]) -> None:
+    async def _end_connections(self, link: Link, abandoned: list[Link]) -> bool:
         """A thawed server still runs what our old sockets hold, perhaps after a newer write."""
         for old in abandoned:
             # After a restart the same IDs belong to other people's connections.
             if old.run_id and old.run_id == link.run_id:
-                await link.ask([b"CLIENT", b"KILL", b"ID", b"%d" % (old.client_id or 0)])
+                reply = await link.ask([b"CLIENT", b"KILL", b"ID", b"%d" % (old.client_id or 0)])
+                if reply.startswith(NOT_NOW):
+                    return False
+        return link.failure is None
+
+
+def _ignore(link: Link, reason: str, error: bytes) -> None:
+    pass
 
 
 def _is_name(host: str) -> bool:

@@ -1,15 +1,16 @@
-"""Notices instances that have restarted or died."""
+"""Notices instances that have restarted or died. One that is only busy is left alone."""
 
 import asyncio
-import contextlib
 import time
+from functools import partial
 
 from ebb_scaler.backend.interface import Shard
-from ebb_scaler.backend.replies import BackendError
+from ebb_scaler.backend.replies import BackendError, is_busy
 from ebb_scaler.context import Context
 from ebb_scaler.eviction.inventory import Inventory
 from ebb_scaler.losses import Cause
 from ebb_scaler.pool.base import BasePool
+from ebb_scaler.supervisor import supervise
 
 CHECK_S = 0.5
 
@@ -32,30 +33,39 @@ class HealthCheck:
                 for shard in self._path.shards.values():
                     # Each apart, so that a frozen instance delays no other.
                     if shard not in self._checks or self._checks[shard].done():
-                        self._checks[shard] = asyncio.create_task(self._check(shard))
+                        self._checks[shard] = supervise(
+                            "instance check", partial(self._check, shard)
+                        )
                 await asyncio.sleep(CHECK_S)
         finally:
             for task in self._checks.values():
                 task.cancel()
 
     async def _check(self, shard: Shard) -> None:
-        provisioner = self._pool.provisioned.provisioner
-        with contextlib.suppress(BackendError):
-            name = shard.instance.name
-            run_id = await shard.identify()
-            await self._pool.verify(shard)
-            if name != shard.instance.name:
-                return
-            if self._inventory.has_restarted(shard, run_id):
-                message = f"Instance {name} has restarted. Keys that it had not saved are lost"
-                self._context.losses.record(Cause.INSTANCE_LOST, message)
-                self._inventory.forget(shard)
-                self._inventory.adopt(shard, self._pool)
-                await self._path.prepare(shard.instance.shard)
-        if shard.up:
+        provisioner, name = self._pool.provisioned.provisioner, shard.instance.name
+        busy = False
+        try:
+            await self._see_if_restarted(shard)
+        except BackendError as error:
+            busy = is_busy(error)
+        if name != shard.instance.name:
+            return
+        gone = provisioner.is_gone(shard.instance)
+        if shard.up or (not gone and (busy or provisioner.is_computing(shard.instance))):
             self._down_since_s.pop(shard, None)
             return
         # The wall clock, since this is about real processes even in a replay.
         down_s = time.monotonic() - self._down_since_s.setdefault(shard, time.monotonic())
-        if down_s >= self._context.setup.pool.replace_after or provisioner.is_gone(shard.instance):
+        if gone or down_s >= self._context.setup.pool.replace_after:
             self._pool.repair(shard.instance.shard)
+
+    async def _see_if_restarted(self, shard: Shard) -> None:
+        name = shard.instance.name
+        run_id = await shard.identify()
+        await self._pool.verify(shard)
+        if name == shard.instance.name and self._inventory.has_restarted(shard, run_id):
+            message = f"Instance {name} has restarted. Keys that it had not saved are lost"
+            self._context.losses.record(Cause.INSTANCE_LOST, message)
+            self._inventory.forget(shard)
+            self._inventory.adopt(shard, self._pool)
+            await self._path.prepare(shard.instance.shard)

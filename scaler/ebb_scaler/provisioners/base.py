@@ -59,6 +59,10 @@ class Provisioner(ABC):
         """Whether an instance is known to have ended, so that waiting for it is pointless."""
         return False
 
+    def is_computing(self, instance: Instance) -> bool:
+        """Whether a silent instance is known to be at work, so that it may yet answer."""
+        return False
+
     @abstractmethod
     async def close(self) -> None:
         """Let go of what `open` took. Instances that cannot outlive ebbcache end here.

@@ -90,6 +90,16 @@ class LocalProvisioner(Provisioner):
         server = self._servers.get(Path(instance.endpoint.path))
         return server is None or server.poll() is not None
 
+    def is_computing(self, instance: Instance) -> bool:
+        if self.is_gone(instance):
+            return False
+        pid = self._servers[Path(instance.endpoint.path)].pid
+        try:
+            # The main thread's state follows the program's name, which may hold anything.
+            return Path(f"/proc/{pid}/stat").read_bytes().rpartition(b") ")[2].startswith(b"R")
+        except OSError:  # only Linux has the file
+            return False
+
     async def close(self) -> None:
         if worker := self._worker:
             closed = self._off_loop(lambda: self._lifeline.close())

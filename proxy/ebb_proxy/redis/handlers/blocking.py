@@ -32,14 +32,12 @@ async def _block(client: Client, frame: Frame, command: Command) -> bytes:
                 return failure
             if command.name == b"xread" and fleet.router.sharded:
                 frame = await pin_stream_ends(partial(_ask, backend, client.db), frame, indexes)
-            link = client.session.own_link(backend, client.db, client.protocol)
+            link = backend.links.borrow(client.db, client.protocol)
             waiter = client.server.waiters.by_client[client.session.id] = Waiter(
                 slot, backend, link
             )
             request = make_request(frame, command, client.db, client.protocol, waiter.sink)
             request.key_indexes = indexes
-            link.patient = True
-            link.parked = False
             request.link = link
             request.keys_arrived = True
             # It only moves an element. Held for room, it would hold up the resize that makes it.
@@ -48,7 +46,6 @@ async def _block(client: Client, frame: Frame, command: Command) -> bytes:
             backend.submit(request)
         started_s = time.monotonic()
         reply = await wait_for(client, waiter)
-        link.patient = False
         if reply in TIMED_OUT and client.gone:
             # As in Redis, what it had queued behind the wait is never run.
             client.close()
@@ -81,6 +78,7 @@ async def wait_for(client: Client, waiter: Waiter) -> bytes:
     finally:
         client.on_gone.remove(on_gone)
         del client.server.waiters.by_client[client.session.id]
+        waiter.release_link()
 
 
 def _ask(backend: Backend, db: int, key: bytes, command: Sequence[bytes]) -> Awaitable[bytes]:

@@ -89,7 +89,7 @@ def script_or_function(client: Client, frame: Frame, command: Command) -> Outcom
 
 async def _kill(client: Client, frame: Frame) -> bytes:
     """On new connections, since the shared ones may be stuck behind the script."""
-    links = [backend.links.open(0, 2) for backend in client.server.fleet.backends]
+    links = [backend.links.open(0, 2, urgent=True) for backend in client.server.fleet.backends]
     try:
         replies = [await reply for reply in [link.ask(frame.arguments()) for link in links]]
     finally:

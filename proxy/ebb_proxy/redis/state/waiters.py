@@ -19,6 +19,18 @@ class Waiter:
         """It was woken by a resize, and should wait again on the key's new instance."""
         self._backend = backend
         self._link = link
+        self._interrupted = False
+        link.patient, link.parked = True, False
+
+    def release_link(self) -> None:
+        self._link.patient = False
+        reply = self.sink.reply
+        # A CLIENT UNBLOCK that is still on its way would wake the link's next user. After an
+        # error, an ASKING may be left over.
+        if self._interrupted or not reply.done() or reply.cancelled() or is_error(reply.result()):
+            self._link.close()
+        else:
+            self._backend.links.give_back(self._link)
 
     async def interrupt(self, how: bytes = b"timeout", resume: bool = True) -> None:
         """Wake it on the server. To close the link could lose an element that was just popped."""
@@ -26,6 +38,7 @@ class Waiter:
         # More than once, because the command may not have reached the server yet.
         while not self.sink.reply.done():
             if self._link.transport is not None:
+                self._interrupted = True
                 client_id = b"%d" % (self._link.client_id or 0)
                 reply = await self._backend.ask([b"CLIENT", b"UNBLOCK", client_id, how])
                 if is_error(reply) or not self._link.client_id:

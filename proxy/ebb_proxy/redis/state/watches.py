@@ -11,8 +11,16 @@ class Watch:
         self.slots: set[int] = set()
         self.spoiled = False
         """A change might have gone unseen, so EXEC must fail as if it had been seen."""
+        self._links: dict[tuple[Backend, int, int], Link] = {}
         self._watches = watches
         watches.active.add(self)
+
+    def link_to(self, backend: Backend, db: int, protocol: int) -> Link:
+        """It is this client's alone until the watch ends."""
+        link = self._links.get((backend, db, protocol))
+        if link is None or link.failure is not None:
+            link = self._links[backend, db, protocol] = backend.links.borrow(db, protocol)
+        return link
 
     @property
     def broken(self) -> bool:
@@ -28,8 +36,10 @@ class Watch:
 
     def end(self) -> None:
         self._watches.active.discard(self)
-        for link in self.backend_by_link:
+        links, self._links = self._links, {}
+        for (backend, *_), link in links.items():
             link.ask([b"UNWATCH"])
+            backend.links.give_back(link)
 
 
 class Watches(FleetObserver):

@@ -63,7 +63,7 @@ def _has_successor(fleet: ClusterFleet, backend: Backend) -> bool:
 
 
 async def _wait_on(route: Route, client: Client, frame: Frame, command: Command) -> bytes:
-    link = client.session.own_link(route.backend, 0, client.protocol)
+    link = route.backend.links.borrow(0, client.protocol)
     indexes = command.key_indexes(frame)
     waiter = Waiter(frame.slot(indexes[0]) if indexes else 0, route.backend, link)
     client.server.waiters.by_client[client.session.id] = waiter
@@ -71,9 +71,5 @@ async def _wait_on(route: Route, client: Client, frame: Frame, command: Command)
     request.key_indexes, request.link = indexes, link
     if route.asking:
         link.ask([b"ASKING"])
-    link.patient, link.parked = True, False
     route.backend.submit(request)
-    try:
-        return await wait_for(client, waiter)
-    finally:
-        link.patient = False
+    return await wait_for(client, waiter)

@@ -59,7 +59,7 @@ async def watch(fleet: ClusterFleet, client: Client, frame: Frame, command: Comm
     assert isinstance(state, ClusterWatch)
 
     def send(key: bytes, route: Route) -> tuple[Link, asyncio.Future[bytes]]:
-        link = session.own_link(route.backend, 0, client.protocol)
+        link = state.link_to(route.backend, 0, client.protocol)
         if (outage := route.backend.links.outage) is not None:
             link.close()
             failed: asyncio.Future[bytes] = asyncio.get_running_loop().create_future()

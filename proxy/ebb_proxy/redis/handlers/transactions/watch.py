@@ -18,7 +18,7 @@ async def watch(client: Client, frame: Frame, command: Command) -> bytes:
         state.slots.update(map(frame.slot, indexes))
         waits = []
         for backend, own in fleet.router.group_keys(frame, indexes).items():
-            link = session.own_link(backend, client.db, client.protocol)
+            link = state.link_to(backend, client.db, client.protocol)
             state.backend_by_link[link] = backend
             keys = keys_of(frame, own, client.db)
             waits.append(submit(client, backend, frame.select(own, 1), keys, link))
