@@ -25,6 +25,7 @@ from ebb_scaler.backend.replies import BackendError
 from ebb_scaler.backend.urls import parse_urls
 from ebb_scaler.clock import Clock, ReplayClock, WallClock
 from ebb_scaler.context import Context, Lease
+from ebb_scaler.losses import Losses
 from ebb_scaler.pool.base import BasePool, PoolParts
 from ebb_scaler.pool.cluster.bootstrap import Bootstrap
 from ebb_scaler.pool.cluster.pool import ClusterPool
@@ -61,6 +62,7 @@ class Mode(ABC):
         self._settings = settings
         self._role = role
         self._state = state
+        self.losses = Losses()
         self._clock = ReplayClock() if settings.clock == "replay" else WallClock()
         self._link_options = LinkOptions(settings.limits, backend_context(settings.tls))
 
@@ -85,7 +87,9 @@ class Mode(ABC):
         self, make_pool: Callable[[PoolParts], BasePool], lease: Lease | None = None
     ) -> Scaler:
         setup = self._settings.setup()
-        context = Context(setup, self.fleet, make_cache(setup), self._clock, self._state, lease)
+        context = Context(
+            setup, self.fleet, make_cache(setup), self._clock, self._state, lease, self.losses
+        )
         return Scaler(context, make_provisioner(setup.pool, self._state.path), make_pool)
 
 
@@ -176,7 +180,7 @@ class ClusterMode(Mode):
         provisioner = make_provisioner(pool, self._state.path)
         may_reshard = pool.reshard and self._settings.scaler.mode == "auto"
         if may_reshard or (provisioner.owns_instances and not provisioner.reshards):
-            bootstrap = Bootstrap(provisioner, pool, lambda: self.fleet.tls)
+            bootstrap = Bootstrap(provisioner, pool, lambda: self.fleet.tls, self.losses)
             stack.push_async_callback(bootstrap.close)
             await bootstrap.open()
 

@@ -14,11 +14,13 @@ from ebb_policy.errors import UserError
 from ebb_policy.slots import SLOT_COUNT
 from ebb_scaler.backend.endpoint import Endpoint
 from ebb_scaler.backend.replies import BackendError
+from ebb_scaler.losses import Cause, Losses
 from ebb_scaler.pool.cluster import membership
 from ebb_scaler.pool.cluster.admin import Admin
 from ebb_scaler.pool.cluster.survey import Survey, agreed_survey, take_survey
 from ebb_scaler.provisioners.base import Provisioner
 from ebb_scaler.settings import PoolSettings
+from ebb_scaler.supervisor import supervise
 
 log = logging.getLogger(__name__)
 
@@ -26,7 +28,7 @@ WATCH_S = 2.0
 RETRY_S = 0.5
 
 
-async def make_whole(admin: Admin, endpoints: Sequence[Endpoint]) -> None:
+async def make_whole(admin: Admin, endpoints: Sequence[Endpoint], losses: Losses) -> None:
     """These are all the nodes that there are, and each must answer."""
 
     async def look() -> Survey:
@@ -35,7 +37,11 @@ async def make_whole(admin: Admin, endpoints: Sequence[Endpoint]) -> None:
     survey = await look()
     present = survey.members.keys() | {view.me.id for view in survey.all_listed()}
     if lost := {key for view in survey.members.values() for key in view.known_ids} - present:
-        log.warning("Forgetting %d nodes that are gone, and any keys that they held", len(lost))
+        if down := SLOT_COUNT - len(survey.owners):
+            message = f"Forgetting {len(lost)} nodes that are gone, and the keys of {down} slots"
+            losses.record(Cause.INSTANCE_LOST, message)
+        else:
+            log.warning("Forgetting %d nodes that are gone. They served no slot", len(lost))
         await membership.forget(admin, survey, lost)
         survey = await look()
     if len(survey.owners) == SLOT_COUNT:
@@ -53,10 +59,12 @@ class Bootstrap:
         provisioner: Provisioner,
         pool: PoolSettings,
         tls: Callable[[], ssl.SSLContext | None],
+        losses: Losses | None = None,
         observes: bool = False,
     ) -> None:
         """One that `observes` forms a new cluster, but leaves one that has slots as it is."""
         self._observes = observes
+        self._losses = losses or Losses()
         self._provisioner = provisioner
         self._min_instances = pool.min_instances
         self._timeout_s = pool.provision_timeout or provisioner.timeout_s
@@ -71,7 +79,7 @@ class Bootstrap:
         else:
             self._endpoints = [instance.endpoint for instance in await self._provisioner.open()]
         if not self._observes:
-            self._watching = asyncio.create_task(self._watch())
+            self._watching = supervise("cluster mending", self._watch)
 
     async def _form(self) -> None:
         fault = "the nodes did not start"
@@ -125,7 +133,7 @@ class Bootstrap:
             if self._observes and (await take_survey(self._admin, self._endpoints)).owners:
                 return ""
             if not await self._check():
-                await make_whole(self._admin, self._endpoints)
+                await make_whole(self._admin, self._endpoints, self._losses)
         except (BackendError, UserError, TimeoutError) as error:
             return str(error) or "the provisioner does not answer"
         return ""

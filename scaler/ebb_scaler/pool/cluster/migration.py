@@ -7,20 +7,18 @@ can go on.
 """
 
 import asyncio
-import logging
 import time
 from collections import defaultdict
 from collections.abc import Awaitable, Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from ebb_policy.errors import UserError
 from ebb_scaler.backend.replies import BackendError, parse_info
 from ebb_scaler.backend.topology import Node
 from ebb_scaler.eviction.watermarks import SERVER_OVERHEAD_BYTES
+from ebb_scaler.losses import Cause, Losses
 from ebb_scaler.pool.cluster.admin import Admin, Command, Refused
 from ebb_scaler.pool.cluster.survey import Survey
-
-log = logging.getLogger(__name__)
 
 # The slots that are open at once. Requests for their keys may take two hops.
 BATCH_SLOTS = 256
@@ -43,6 +41,7 @@ class Host:
     requests: Callable[[], int]
     place: Callable[[int, Sequence[int]], Awaitable[list[int]]]
     """From a count and the node of each slot, a map for nodes 0 to count - 1. Raises NoRoom."""
+    losses: Losses = field(default_factory=Losses)
 
 
 class Migration:
@@ -103,15 +102,21 @@ class Migration:
 
     async def _drop_strays(self, node: Node, owner: Node, slots: Sequence[int]) -> None:
         """The owner has not been sending clients to these keys, so they may be stale."""
-        for slot, count in zip(slots, await self._count(node, slots), strict=True):
-            if not count:
-                continue
-            log.warning("Dropping %d keys that a broken move left on %s", count, node.name)
-            await self._mark(node, [slot], "IMPORTING", owner)
-            listing = [("CLUSTER", "GETKEYSINSLOT", slot, STEP_KEYS)]
-            while names := (await self._admin.ask(node.endpoint, listing))[0]:
-                deletions = [command for n in names for command in (("ASKING",), ("DEL", n))]
-                await self._admin.change(node.endpoint, deletions)
+        dropped = 0
+        try:
+            for slot, count in zip(slots, await self._count(node, slots), strict=True):
+                if not count:
+                    continue
+                await self._mark(node, [slot], "IMPORTING", owner)
+                listing = [("CLUSTER", "GETKEYSINSLOT", slot, STEP_KEYS)]
+                while names := (await self._admin.ask(node.endpoint, listing))[0]:
+                    deletions = [command for n in names for command in (("ASKING",), ("DEL", n))]
+                    await self._admin.change(node.endpoint, deletions)
+                    dropped += len(names)
+        finally:
+            if dropped:
+                message = f"Dropped {dropped} keys that a broken move left on {node.name}"
+                self._host.losses.record(Cause.DISCARDED, message, dropped)
 
     async def _move(self, source: Node, target: Node, slots: Sequence[int]) -> None:
         key_bytes = await self._mean_key_bytes(source)

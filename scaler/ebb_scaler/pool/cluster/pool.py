@@ -22,6 +22,7 @@ from ebb_scaler.pool.cluster.resharding import OwnResharder, Resharder
 from ebb_scaler.room.for_moves import SERVICE_FREE_RATIO
 from ebb_scaler.settings import PoolSettings
 from ebb_scaler.state.folder import DamagedState
+from ebb_scaler.supervisor import supervise
 
 log = logging.getLogger(__name__)
 
@@ -38,7 +39,7 @@ class ClusterPool(BasePool):
         self._state = context.state
         self._admin = Admin(lambda: path.tls, self._check_may_act)
         self._resharder: Resharder | None = None
-        host = Host(self._make_room, lambda: context.requests, self._place_on_nodes)
+        host = Host(self._make_room, lambda: context.requests, self._place_on_nodes, context.losses)
         if provisioned.provisioner.reshards:
             self.resizable = True
         elif provisioned.provisioner.owns_instances:
@@ -82,7 +83,7 @@ class ClusterPool(BasePool):
             await self.use(found, self._context.setup.pool)
         self._count()
         await self._follow()
-        self._watching = asyncio.create_task(self._watch())
+        self._watching = supervise("cluster watcher", self._watch)
         count = len(self.instances)
         self.target = list(range(count))
         if self.resizable and not self._context.observing:
@@ -154,8 +155,9 @@ class ClusterPool(BasePool):
 
     async def _follow(self) -> None:
         if self._followed != list(self._path.owners):
-            self._followed = list(self._path.owners)
+            owners = list(self._path.owners)
             await self._room.follow_slots()
+            self._followed = owners
 
     async def _watch(self) -> None:
         while True:
@@ -214,7 +216,7 @@ class ClusterPool(BasePool):
             budget_bytes = await room.budget_bytes(self._serving, count, SERVICE_FREE_RATIO)
             if not await room.trim(self._serving, budget_bytes):
                 raise UserError(f"too few keys can be evicted yet for a shrink to {count} shards")
-            trimming = asyncio.create_task(self._keep_trimmed(budget_bytes))
+            trimming = supervise("trimming", lambda: self._keep_trimmed(budget_bytes))
         try:
             self._check_may_act()
             await self.provisioned.reshard(count)

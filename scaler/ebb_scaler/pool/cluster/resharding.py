@@ -8,7 +8,8 @@ from collections.abc import Awaitable, Callable, Sequence
 from ebb_policy.errors import UserError
 from ebb_policy.slots import SLOT_COUNT
 from ebb_scaler.backend.endpoint import Endpoint
-from ebb_scaler.backend.replies import BackendError
+from ebb_scaler.backend.replies import BackendError, is_busy
+from ebb_scaler.losses import Cause
 from ebb_scaler.pool.cluster import membership
 from ebb_scaler.pool.cluster.admin import Admin, View
 from ebb_scaler.pool.cluster.bootstrap import make_whole
@@ -136,7 +137,7 @@ class OwnResharder(Resharder):
         await self._provisioned.discard_failed()
         await self._provisioned.launch(range(count))
         await self._replace_silent()
-        await make_whole(self._admin, self._own_endpoints)
+        await make_whole(self._admin, self._own_endpoints, self._host.losses)
 
     async def retire(self, count: int) -> None:
         for shard in sorted(self._provisioned.by_shard, reverse=True):
@@ -160,16 +161,17 @@ class OwnResharder(Resharder):
         return await super()._admit([await self._admin.view(v.me.endpoint) for v in chosen])
 
     async def _replace_silent(self) -> None:
-        instances = dict(self._provisioned.by_shard)
+        instances, provisioner = dict(self._provisioned.by_shard), self._provisioned.provisioner
         views = await self._admin.views(each.endpoint for each in instances.values())
         for (shard, instance), view in zip(instances.items(), views, strict=True):
-            if isinstance(view, View):
+            if isinstance(view, View) or is_busy(view) or provisioner.is_computing(instance):
                 self._silent_since_s.pop(shard, None)
                 continue
             silent_s = time.monotonic() - self._silent_since_s.setdefault(shard, time.monotonic())
-            if silent_s >= self.replace_after_s or self._provisioned.provisioner.is_gone(instance):
-                log.warning("Replacing %s. Its keys are lost", instance.name)
+            if silent_s >= self.replace_after_s or provisioner.is_gone(instance):
                 self._check_may_act()
+                message = f"Replacing {instance.name}. Its keys are lost"
+                self._host.losses.record(Cause.INSTANCE_LOST, message)
                 await self._provisioned.end(shard)
                 self._check_may_act()
                 await self._provisioned.launch([shard])
