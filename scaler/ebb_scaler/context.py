@@ -1,6 +1,6 @@
 """What every part of a scaler works with."""
 
-import logging
+import sys
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -10,8 +10,7 @@ from ebb_scaler.clock import Clock
 from ebb_scaler.losses import Losses
 from ebb_scaler.settings import ScalerSetup
 from ebb_scaler.state.folder import StateFolder
-
-log = logging.getLogger(__name__)
+from ebb_scaler.supervisor import supervisor
 
 
 class Lease(Protocol):
@@ -30,7 +29,6 @@ class Context:
     """Set where other processes write to the pool, and one of them may take over as its scaler."""
     losses: Losses = field(default_factory=Losses)
     remote_requests: int = 0
-    faults: int = 0
 
     @property
     def observing(self) -> bool:
@@ -49,6 +47,5 @@ class Context:
         return self.path.requests + self.remote_requests
 
     def count_fault(self) -> None:
-        self.faults += 1
-        if self.faults.bit_count() == 1:
-            log.exception("The scaler failed (%d times so far). Routing goes on", self.faults)
+        """Call while handling the exception."""
+        supervisor().count_fault(sys.exception())

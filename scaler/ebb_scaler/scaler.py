@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from ebb_policy.batch import AccessBatch
 from ebb_policy.lbsc.settings import LBSC, LBSC_SIZED_BY
+from ebb_policy.units import format_bytes
 from ebb_policy.virtual_cache import VirtualCache
 from ebb_scaler.backend.endpoint import Instance
 from ebb_scaler.backend.interface import Room, Shortage
@@ -18,6 +19,7 @@ from ebb_scaler.eviction.evictor import Evictor
 from ebb_scaler.eviction.inventory import Inventory
 from ebb_scaler.eviction.memory_meter import MemoryMeter
 from ebb_scaler.eviction.server_rules import ServerRules
+from ebb_scaler.losses import Cause
 from ebb_scaler.pool.base import BasePool, PoolParts
 from ebb_scaler.pool.health import HealthCheck
 from ebb_scaler.provisioners.base import Provisioner
@@ -27,6 +29,7 @@ from ebb_scaler.settings import ScalerSetup
 from ebb_scaler.sizing.sizer import Sizer
 from ebb_scaler.state.checkpoints import Checkpoint, Checkpoints
 from ebb_scaler.status import describe_instances, describe_policy
+from ebb_scaler.supervisor import supervise, supervisor
 from ebb_scaler.ticker import Ticker
 
 if TYPE_CHECKING:
@@ -89,15 +92,15 @@ class Scaler:
         await self._ticker.read_instances()
         self._sizer.use_instances_of(self._instance_bytes())
         self._sizer.start()
-        jobs = [
-            self._ticker.run(),
-            HealthCheck(context, pool, self._inventory).run(),
-            self._inventory.run(pool),
-            self._checkpoints.run(),
-        ]
+        jobs = {
+            "ticker": self._ticker.run,
+            "health check": HealthCheck(context, pool, self._inventory).run,
+            "inventory": lambda: self._inventory.run(pool),
+            "checkpoints": self._checkpoints.run,
+        }
         if self._ranking:
-            jobs.append(self._ranking.run())
-        self._tasks = [asyncio.create_task(job) for job in jobs]
+            jobs["lbsc ranking"] = self._ranking.run
+        self._tasks = [supervise(name, job) for name, job in jobs.items()]
 
     async def close(self) -> None:
         for task in self._tasks:
@@ -105,9 +108,21 @@ class Scaler:
         self._write_room.close()
         self.context.losses.log_due(0)
         if self._tasks:
+            self._log_what_ends_with_us()
             self._billing.settle()
             await self._checkpoints.save()
         await self.pool.close()
+
+    def _log_what_ends_with_us(self) -> None:
+        self.context.path.flush_accesses()
+        pinned_bytes = self.context.cache.pinned_bytes
+        if pinned_bytes and not self.pool.provisioned.provisioner.outlives_proxy:
+            self.context.losses.record(
+                Cause.INSTANCE_LOST,
+                f"The local instances end with ebbcache, and with them about "
+                f"{format_bytes(pinned_bytes)} of keys that may not be cache entries. To keep "
+                "such keys over a restart, choose another pool.provisioner",
+            )
 
     def _instance_bytes(self) -> int:
         if self._limit_bytes == math.inf:
@@ -173,6 +188,7 @@ class Scaler:
             **self.context.losses.describe(),
             **describe_policy(self.context),
             "state_failure": self._checkpoints.last_failure,
+            "failing_jobs": supervisor().failing(),
             "lbsc": self._ranking.describe() if self._ranking else None,
         }
 

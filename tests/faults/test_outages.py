@@ -187,3 +187,11 @@ def test_sigterm_does_not_wait_for_ever_on_a_client_that_never_reads(start_proxy
     wire.socket.recv(1)
     proxy.process.terminate()
     assert proxy.process.wait(30) == 0
+
+
+@pytest.mark.parametrize(("write", "warned"), [("RPUSH", True), ("SET", False)])
+def test_sigterm_says_if_more_than_cache_entries_end_with_a_local_pool(start_proxy, write, warned):
+    proxy = start_proxy()
+    proxy.wire().call(write, "a", "job")
+    proxy.stop()
+    assert ("The local instances end with ebbcache" in proxy.log) == warned

@@ -4,6 +4,7 @@ import asyncio
 import logging
 from collections.abc import Callable, Sequence
 from contextlib import AsyncExitStack
+from ssl import SSLContext
 from typing import Any
 
 from aiohttp import web
@@ -11,12 +12,14 @@ from aiohttp import web
 from ebb_policy.batch import AccessBatch
 from ebb_proxy.accesses.miss_timer import miss_timer_for
 from ebb_proxy.accesses.trace_recorder import TraceRecorder
+from ebb_proxy.backends.links import RECONNECTING_JOB
 from ebb_proxy.memcached.client import MemcachedClient
 from ebb_proxy.memcached.server import MemcachedServer
 from ebb_proxy.monitoring.web import make_app
 from ebb_proxy.origins.read_through import ReadThrough, check_origins
 from ebb_proxy.redis.server import RedisServer
 from ebb_proxy.redis.state.server import ServerState
+from ebb_proxy.routing.fleet import WATCHDOG_JOB
 from ebb_proxy.server import tls
 from ebb_proxy.server.clients import Clients
 from ebb_proxy.server.listeners import bound_address, listen, stop_listening
@@ -24,6 +27,7 @@ from ebb_proxy.server.users import Users
 from ebb_scaler.backend.endpoint import Endpoint
 from ebb_scaler.provisioners.registry import make_provisioner
 from ebb_scaler.state.folder import StateFolder
+from ebb_scaler.supervisor import supervise, supervisor
 from ebbcache.config.reload import check_reloadable
 from ebbcache.config.settings import Settings
 from ebbcache.runtime.modes import choose_mode
@@ -43,6 +47,8 @@ class Service:
         self.addresses: dict[str, str] = {}
         self.ready = False
         self._role = role
+        self._supervisor = supervisor()
+        self._listeners: list[asyncio.Server] = []
         check_origins(settings.classes)
         context = tls.server_context(settings.tls)
         self._tls = tls.ServerTls(context) if context else None
@@ -79,13 +85,35 @@ class Service:
         self.recorder.miss_timer = miss_timer_for(settings.prices, settings.classes)
 
     def own_status(self) -> dict[str, Any]:
-        return self.scaler_link.own_status() | self._proxy_status()
+        try:
+            return self._with_own(self.scaler_link.own_status())
+        except Exception as error:
+            # The metrics that tell of the fault must still be served.
+            self._supervisor.count_fault(error, "status")
+            return self._with_own({})
 
     async def status(self) -> dict[str, Any]:
-        return await self.scaler_link.status() | self._proxy_status()
+        return self._with_own(await self.scaler_link.status())
+
+    def _with_own(self, scalers: dict[str, Any]) -> dict[str, Any]:
+        failing = scalers.get("failing_jobs", {}) | self._supervisor.failing()
+        # A process that mends a cluster, or once was its scaler, has losses of its own.
+        scalers = self._mode.losses.describe() | scalers
+        return scalers | self._proxy_status() | {"failing_jobs": failing}
+
+    def breakage(self) -> str:
+        """Why only a restart would bring requests back. It loses a local pool, so little counts."""
+        if not self.ready:
+            return ""
+        if not all(server.is_serving() for server in self._listeners):
+            return "a port has stopped taking connections"
+        failing = self._supervisor.failing().keys() & {WATCHDOG_JOB, RECONNECTING_JOB}
+        if failing and not any(backend.up for backend in self.fleet.backends):
+            return f"no instance can be reached, and the job {min(failing)} keeps failing"
+        return ""
 
     def _proxy_status(self) -> dict[str, Any]:
-        stats, scaler = self.fleet.stats, self.scaler_link.scaler
+        stats, counting = self.fleet.stats, (self._supervisor, self.recorder, self.read_write)
         return {
             "origins": self.origins.status(),
             "read_write": self.read_write.status() if self.read_write else {},
@@ -98,35 +126,72 @@ class Service:
                 "refused_writes": stats.refused_writes,
                 "moved_keys": stats.moved_keys,
                 "moved_bytes": stats.moved_bytes,
-                "faults": self.recorder.faults
-                + sum(part.faults for part in (scaler and scaler.context, self.read_write) if part),
+                "faults": sum(part.faults for part in counting if part),
+                "failing_jobs": len(self._supervisor.failing()),
             },
         }
 
     async def reload(self, settings: Settings) -> None:
-        """Take all of the new settings, or raise UserError and keep all of the old."""
-        check_reloadable(self.settings, settings)
+        """Take all of the new settings, or raise and keep all of the old."""
+        old = self.settings
+        check_reloadable(old, settings)
         check_origins(settings.classes)
         self._mode.check(settings)
         server_tls = tls.server_context(settings.tls)
         backend_tls = await asyncio.to_thread(tls.backend_context, settings.tls)
-        if (scaler := self.scaler_link.scaler) is not None:
-            if settings.pool.provisioner == "static":
-                servers = await make_provisioner(settings.pool, settings.state_dir).open()
-                await scaler.use_servers(servers, settings.setup())
-            scaler.reconfigure(settings.setup())
-        self._mode.reload(settings)
-        if self._tls is not None and server_tls is not None:
-            self._tls.current = server_tls
-        self.fleet.link_options.update(settings.limits, backend_tls)
-        self.clients.limits = settings.limits
-        self._use_classes(settings)
-        self.redis.use(Users(settings.auth))
-        self.memcached.use(Users(settings.auth))
+        old_tls = self._tls.current if self._tls else None
+        undoing = self._steps_to(old, old_tls, self.fleet.tls)
+        steps = self._steps_to(settings, server_tls, backend_tls)
+        await self._use_servers(settings)
+        # Every undo runs, even if another raises. No request is served between the steps.
+        async with AsyncExitStack() as undo:
+            undo.push_async_callback(self._use_servers, old)
+            begun = 0
+            try:
+                for step in steps:
+                    begun += 1
+                    step()
+            except Exception:
+                # In the first order, since the later steps read what the earlier ones set.
+                for step in reversed(undoing[:begun]):
+                    undo.callback(step)
+                raise
+            undo.pop_all()
         self.settings = settings
+
+    async def _use_servers(self, settings: Settings) -> None:
+        if (scaler := self.scaler_link.scaler) and settings.pool.provisioner == "static":
+            servers = await make_provisioner(settings.pool, settings.state_dir).open()
+            await scaler.use_servers(servers, settings.setup())
+
+    def _steps_to(
+        self, settings: Settings, server_tls: SSLContext | None, backend_tls: SSLContext | None
+    ) -> list[Callable[[], None]]:
+        """Those that start a resize or disconnect a user come last, as they leave a mark."""
+        setup, users = settings.setup(), Users(settings.auth)
+
+        def use_limits_and_tls() -> None:
+            if self._tls is not None and server_tls is not None:
+                self._tls.current = server_tls
+            self.fleet.link_options.update(settings.limits, backend_tls)
+            self.clients.limits = settings.limits
+
+        def reconfigure_scaler() -> None:
+            if (scaler := self.scaler_link.scaler) is not None:
+                scaler.reconfigure(setup)
+
+        return [
+            use_limits_and_tls,
+            lambda: self._use_classes(settings),
+            reconfigure_scaler,
+            lambda: self._mode.reload(settings),
+            lambda: self.redis.use(users),
+            lambda: self.memcached.use(users),
+        ]
 
     async def __aenter__(self) -> "Service":
         async with AsyncExitStack() as stack:
+            stack.enter_context(self._supervisor.counting_strays())
             stack.callback(self._state.close)
             stack.callback(self.fleet.close)
             if self._role is not Role.PROXY or self.settings.record.folder:
@@ -144,7 +209,7 @@ class Service:
             stack.callback(self.memcached.close)
             await self.scaler_link.open()
             if not await self.redis.discover():
-                stack.callback(asyncio.create_task(self.redis.keep_discovering()).cancel)
+                stack.callback(supervise("discovery", self.redis.keep_discovering).cancel)
             stack.push_async_callback(
                 lambda: self.clients.drain(self.settings.limits.drain_timeout)
             )
@@ -153,6 +218,7 @@ class Service:
                 if name != "http":
                     stack.callback(stop_listening, server)
                     await server.start_serving()
+                    self._listeners.append(server)
             self.ready = True
             self._running = stack.pop_all()
         log.info("Ready: %s", ", ".join(f"{name} on {at}" for name, at in self.addresses.items()))
@@ -181,7 +247,9 @@ class Service:
                 )
                 stack.callback(stop_listening, servers[name])
         if wanted.http is not None:
-            app = make_app(self.own_status, self.status, self.fleet.stats, lambda: self.ready)
+            app = make_app(
+                self.own_status, self.status, self.fleet.stats, lambda: self.ready, self.breakage
+            )
             runner = web.AppRunner(app, access_log=None, shutdown_timeout=1)
             await runner.setup()
             stack.push_async_callback(runner.cleanup)

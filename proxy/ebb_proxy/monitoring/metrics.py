@@ -102,10 +102,10 @@ SERIES = (
            "Resizes given up because keys that must stay would not fit."),
     Series("moved_keys_total", "proxy.moved_keys", "Keys moved between instances."),
     Series("moved_bytes_total", "proxy.moved_bytes", "The memory of those keys."),
-    Series("backend_up", "instances.*.up", "1 if the instance can be reached.", "backend"),
+    Series("backend_up", "instances.*.up", "1 if the instance takes requests.", "backend"),
     Series("backend_used_bytes", "instances.*.used_bytes", "Its memory in use.", "backend"),
     Series("backend_evictions_total", "instances.*.own_evictions",
-           "Keys that the instance's own LRU evicted. It should stay near zero.", "backend"),
+           "Keys that the server evicted by itself, which `noeviction` rules out.", "backend"),
     Series("requests_total", "proxy.requests", "Commands received."),
     Series("errors_total", "proxy.errors", "Error replies, the backends' own included."),
     Series("clients", "proxy.clients", "Connected clients."),
@@ -113,7 +113,10 @@ SERIES = (
     Series("refused_connections_total", "proxy.refused_connections",
            "Connections refused by limits.max_clients."),
     Series("lost_batches_total", "lost_batches", "Batches of accesses that never left this proxy."),
-    Series("faults_total", "proxy.faults", "Failures inside the policy or the scaler."),
+    Series("faults_total", "proxy.faults",
+           "Failures inside ebbcache: in the policy, a background job or a reload."),
+    Series("failing_jobs", "proxy.failing_jobs",
+           "Background jobs that keep failing. The status names them."),
 )
 # fmt: on
 

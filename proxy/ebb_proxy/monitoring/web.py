@@ -44,6 +44,7 @@ def make_app(
     whole_status: Callable[[], Awaitable[dict[str, Any]]],
     stats: Stats,
     is_ready: Callable[[], bool],
+    breakage: Callable[[], str],
 ) -> web.Application:
     registry = CollectorRegistry()
     registry.register(StatusCollector(own_status, stats))
@@ -59,7 +60,8 @@ def make_app(
             return web.json_response({"error": str(error)}, status=503)
 
     async def health(request: web.Request) -> web.Response:
-        return web.Response(text="ok\n")
+        why = breakage()
+        return web.Response(text=f"{why or 'ok'}\n", status=503 if why else 200)
 
     async def readiness(request: web.Request) -> web.Response:
         return web.Response(text="ok\n") if is_ready() else web.Response(text="no\n", status=503)

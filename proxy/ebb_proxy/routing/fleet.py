@@ -21,9 +21,11 @@ from ebb_proxy.transport.writer import Turn
 from ebb_scaler.backend.endpoint import Instance
 from ebb_scaler.backend.interface import Listener
 from ebb_scaler.backend.keys import Key
+from ebb_scaler.supervisor import supervise
 
 # A pass over all keys is made again if slots moved under it, but only so often.
 MAX_PASSES = 3
+WATCHDOG_JOB = "watchdog"
 
 
 class FleetObserver:
@@ -60,7 +62,7 @@ class Fleet(ABC):
         self.generation = random.randrange(256)
         self.scan_order: list[int] = []
         self._holders: set[int] = set()
-        self._watchdog = asyncio.create_task(self._watch())
+        self._watchdog = supervise(WATCHDOG_JOB, self._watch)
 
     @property
     def requests(self) -> int:

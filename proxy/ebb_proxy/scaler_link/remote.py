@@ -23,6 +23,7 @@ from ebb_proxy.scaler_link.shared_keys import SharedKeys
 from ebb_scaler.backend.interface import Room
 from ebb_scaler.backend.replies import BackendError
 from ebb_scaler.scaler import Scaler
+from ebb_scaler.supervisor import supervise
 
 log = logging.getLogger(__name__)
 
@@ -62,11 +63,14 @@ class RemoteScaler(ScalerLink):
         return self._leader.scaler if self._leader and self._lease.held() else None
 
     async def open(self) -> None:
-        jobs = [self._outbox.publish_forever(), self._outbox.listen_forever(), self._renew_marks()]
-        if self._make_scaler is not None:
-            jobs.append(self._seek_lease(self._make_scaler))
-        self._tasks = [asyncio.create_task(job) for job in jobs]
-        if self._make_scaler is not None:
+        self._tasks = [
+            supervise("publishing accesses", self._outbox.publish_forever),
+            supervise("listening to the scaler", self._outbox.listen_forever),
+            supervise("renewing room", self._renew_marks),
+        ]
+        if (make_scaler := self._make_scaler) is not None:
+            seeking = supervise("scaler election", lambda: self._seek_lease(make_scaler))
+            self._tasks.append(seeking)
             await self._settled.wait()
 
     async def close(self) -> None:
@@ -152,18 +156,24 @@ class RemoteScaler(ScalerLink):
     async def _seek_lease(self, make_scaler: Callable[[Lease], Scaler]) -> None:
         # A task group that fails while it is cancelled raises the failure, not the cancellation.
         while not self._closing:
-            if await self._lease.acquire(eager=not self._settled.is_set()):
-                try:
-                    await self._lead(make_scaler(self._lease))
-                except* (UserError, BackendError) as errors:
-                    log.error("Stepping down as the scaler: %s", errors.exceptions[0])
-                except* Exception:
-                    log.exception("Stepping down as the scaler after a fault")
-                finally:
-                    await self._lease.release()
-            elif not self._settled.is_set():
-                log.info("Standing by: another scaler holds the lease")
-            self._settled.set()
+            try:
+                await self._try_to_lead(make_scaler)
+            finally:
+                self._settled.set()
+
+    async def _try_to_lead(self, make_scaler: Callable[[Lease], Scaler]) -> None:
+        if await self._lease.acquire(eager=not self._settled.is_set()):
+            try:
+                await self._lead(make_scaler(self._lease))
+            except* (UserError, BackendError) as errors:
+                log.error("Stepping down as the scaler: %s", errors.exceptions[0])
+            except* Exception:
+                log.error("Stepping down as the scaler after a fault")
+                raise
+            finally:
+                await self._lease.release()
+        elif not self._settled.is_set():
+            log.info("Standing by: another scaler holds the lease")
 
     async def _lead(self, scaler: Scaler) -> None:
         leader = Leader(scaler, self._shared_keys)

@@ -12,6 +12,7 @@ from typing import Annotated
 import typer
 
 from ebb_policy.errors import UserError
+from ebb_scaler.supervisor import supervisor
 from ebbcache import logs
 from ebbcache.config.load import load_settings
 from ebbcache.config.settings import Settings
@@ -76,6 +77,9 @@ async def _serve(settings: Settings, role: Role, load: Callable[[], Settings]) -
                     await service.reload(await asyncio.to_thread(load))
                 except UserError as error:
                     log.error("The old settings stay in force: %s", error)
+                except Exception as error:
+                    supervisor().count_fault(error, "reload")
+                    log.error("The old settings stay in force: %s", type(error).__name__)
                 else:
                     logs.configure(service.settings.log)
                     log.info("Settings reloaded")

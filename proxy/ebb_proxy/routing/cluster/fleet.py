@@ -20,6 +20,7 @@ from ebb_scaler.backend.endpoint import Endpoint, Instance
 from ebb_scaler.backend.keys import SHARED_KEYS, Key
 from ebb_scaler.backend.replies import BackendError
 from ebb_scaler.backend.topology import Node, Topology, parse_address, parse_nodes
+from ebb_scaler.supervisor import supervise
 
 log = logging.getLogger(__name__)
 
@@ -56,7 +57,7 @@ class ClusterFleet(Fleet):
     async def join(self, seeds: Sequence[Endpoint]) -> None:
         self.seeds = seeds
         await self.refresh()
-        self._following = self._following or asyncio.create_task(self._follow())
+        self._following = self._following or supervise("slot map", self._follow)
 
     async def refresh(self) -> None:
         """Ask every primary. It may pause shards, so the caller must not have paused any."""
@@ -155,8 +156,6 @@ class ClusterFleet(Fleet):
                 if not complaint:
                     log.warning("The last known slot map stays in use: %s", error)
                 complaint = str(error)
-            except Exception:
-                log.exception("The cluster's slot map could not be followed")
             last_s = time.monotonic()
 
     async def _survey(self, everyone: bool) -> None:

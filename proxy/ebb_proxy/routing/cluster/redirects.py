@@ -7,7 +7,6 @@ a later one is served, has nothing of its client's behind it (`Router.runs_alone
 """
 
 import asyncio
-import logging
 import re
 import time
 from typing import Protocol
@@ -19,8 +18,7 @@ from ebb_proxy.resp.frame import encode
 from ebb_proxy.routing.router import Router
 from ebb_proxy.transport.request import FutureSink, Request, make_request
 from ebb_scaler.backoff import backoff_s
-
-log = logging.getLogger(__name__)
+from ebb_scaler.supervisor import supervisor
 
 MAX_REDIRECTS = 12
 # Nodes that disagree send a request in circles until their gossip arrives.
@@ -152,8 +150,8 @@ class Detours:
                 if (outcome := await route.outcome(reply)) is not None:
                     break
                 reply = await _resend(request, route)
-        except Exception:
-            log.exception("A redirect could not be followed")
+        except Exception as error:
+            supervisor().count_fault(error, "redirects")
             outcome = wire.error("ERR ebbcache failed to follow a redirect; its log says why")
         request.sink.on_reply(request, outcome)
 
