@@ -56,7 +56,7 @@ def test_a_long_script_gets_its_reply_while_others_get_busy(served):
     newcomer = proxy.wire(3)
     slow.call("RPUSH", "jobs", "job")
     waiter.send("BLPOP", "wake", 0)
-    wait_until(lambda: direct.info("clients")["blocked_clients"])
+    wait_until(lambda: any(each["cmd"] == "blpop" for each in direct.client_list()))
     slow.send("EVAL", SPIN, 0, OUTLASTS_S)
     wait_until(lambda: is_busy(direct))
     # Unless the proxy has noticed already, these two wait behind the script, on its connection.
