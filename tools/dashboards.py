@@ -95,6 +95,18 @@ def tco():
 
 def operations():
     return board("ebbcache-operations", "ebbcache: operations", [
+        chart("Losses", "Keys that may not have been cache entries, since the start. The keys "
+              "of a lost instance cannot be counted.", "none", {
+                  "Keys: {{cause}}": "sum by (cause) (ebbcache_lost_keys_total)",
+                  "Instances lost": 'sum(ebbcache_losses_total{cause="instance_lost"})'},
+              steps=True, span=8).decimals(0),
+        chart("Refusals", "What was turned down for lack of room, since the start.", "none", {
+                  "Writes": "sum(ebbcache_refused_writes_total)",
+                  "Resizes": "sum(ebbcache_resize_refusals_total)"},
+              steps=True, span=8).decimals(0),
+        chart("Failing jobs", "Background jobs that keep failing. The status page names them.",
+              "none", {"{{instance}}": "sum by (instance) (ebbcache_failing_jobs)"},
+              steps=True, span=8).decimals(0),
         chart("Requests", "Commands per second of wall time, over all proxies.",
               "reqps", {"Requests": rate("requests")}, span=8),
         chart("Hit ratio", "Virtual is what a pool of exactly the right size would get.",
@@ -104,14 +116,14 @@ def operations():
         chart("Errors", "Error replies include the backends' own. Faults cost only money.", "cps", {
                   "Error replies": rate("errors"),
                   "Refused connections": rate("refused_connections"),
-                  "Policy and scaler faults": rate("faults"),
+                  "ebbcache's own faults": rate("faults"),
                   "Failed resizes": rate("resize_failures")}, span=8),
         chart("Backends reachable", "1 while every process can reach the instance.", "none",
               {"{{backend}}": "min by (backend) (ebbcache_backend_up)"}, steps=True, span=8),
         chart("Backend memory", "Under instance billing, nearly full is normal.", "decbytes", {
                   "{{backend}}": "max by (backend) (ebbcache_backend_used_bytes)",
                   "Instance size": "max(ebbcache_instance_memory_bytes)"}, span=8),
-        chart("Evictions", "The backends' own LRU is a safety net, and should stay near zero.",
+        chart("Evictions", "An instance of ebbcache's own evicts nothing by itself. Yours may.",
               "cps", {"By policy": rate("evictions"),
                       "By the backends": rate("backend_evictions")}, span=8),
         chart("Keys moved", "Keys carried to their new instance in a resize.",

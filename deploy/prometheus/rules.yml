@@ -44,7 +44,7 @@ groups:
         for: 1m
         labels: {severity: critical}
         annotations:
-          summary: "{{ $labels.backend }} cannot be reached. Requests for its keys fail."
+          summary: "{{ $labels.backend }} cannot be reached, or is busy. Requests for its keys fail."
       - alert: EbbcachePoolAtMaximum
         expr: >
           max by (job) (ebbcache_instances_wanted) > max by (job) (ebbcache_instances_max)
@@ -82,3 +82,41 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "A resize has run or failed for 30 minutes. See `ebbcache status`."
+      - alert: EbbcacheJobFailing
+        expr: max by (job, instance) (ebbcache_failing_jobs) > 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "A background job of {{ $labels.instance }} keeps failing. See `ebbcache status`."
+      # One event is enough for the next three. `increase` misses what came before a series' first
+      # sample, so a new series that starts above zero counts too.
+      - alert: EbbcacheKeysLost
+        expr: >
+          sum by (job, cause) (
+            increase(ebbcache_losses_total[15m]) > 0
+            or (ebbcache_losses_total > 0
+                unless last_over_time(ebbcache_losses_total[1h] offset 15m))
+          )
+        labels: {severity: critical}
+        annotations:
+          summary: "Keys that may not be cache entries were lost ({{ $labels.cause }})."
+      - alert: EbbcacheWritesRefused
+        expr: >
+          sum by (job) (
+            increase(ebbcache_refused_writes_total[15m]) > 0
+            or (ebbcache_refused_writes_total > 0
+                unless last_over_time(ebbcache_refused_writes_total[1h] offset 15m))
+          )
+        labels: {severity: critical}
+        annotations:
+          summary: "Writes got OOM, as the pool is full of keys that may not be evicted."
+      - alert: EbbcacheResizeRefused
+        expr: >
+          sum by (job) (
+            increase(ebbcache_resize_refusals_total[15m]) > 0
+            or (ebbcache_resize_refusals_total > 0
+                unless last_over_time(ebbcache_resize_refusals_total[1h] offset 15m))
+          )
+        labels: {severity: warning}
+        annotations:
+          summary: "A resize was refused, as keys that must stay would not fit."

@@ -47,7 +47,8 @@ tests:
         eval_time: 5m
         exp_alerts:
           - exp_labels: {job: j, backend: r0, severity: critical}
-            exp_annotations: {summary: r0 cannot be reached. Requests for its keys fail.}
+            exp_annotations:
+              summary: r0 cannot be reached, or is busy. Requests for its keys fail.
       - alertname: EbbcacheDown
         eval_time: 5m
         exp_alerts:
@@ -118,3 +119,51 @@ tests:
               summary: A resize has run or failed for 30 minutes. See `ebbcache status`.
           - exp_labels: {job: failing, severity: warning}
             exp_annotations: *resize
+
+  - name: one loss alerts for a while, even if it came before the first scrape
+    interval: 1m
+    input_series:
+      - {series: 'ebbcache_losses_total{job="j",cause="pool_full"}', values: 0x19 1x40}
+      - {series: 'ebbcache_losses_total{job="j",cause="discarded"}', values: _x20 1x40}
+      - {series: 'ebbcache_losses_total{job="j",cause="instance_lost"}', values: 0x60}
+      - {series: 'ebbcache_losses_total{job="gap",cause="discarded"}', values: 3x20 stale _x9 3x30}
+    alert_rule_test:
+      - {alertname: EbbcacheKeysLost, eval_time: 19m}
+      - alertname: EbbcacheKeysLost
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {job: j, cause: pool_full, severity: critical}
+            exp_annotations: {summary: Keys that may not be cache entries were lost (pool_full).}
+          - exp_labels: {job: j, cause: discarded, severity: critical}
+            exp_annotations: {summary: Keys that may not be cache entries were lost (discarded).}
+      - {alertname: EbbcacheKeysLost, eval_time: 42m}
+
+  - name: refusals alert at once, and a failing job if it does not recover
+    interval: 1m
+    input_series:
+      - {series: 'ebbcache_refused_writes_total{job="j",instance="a"}', values: 0x4 1x30}
+      - {series: 'ebbcache_refused_writes_total{job="j",instance="b"}', values: _x5 7x30}
+      - {series: 'ebbcache_resize_refusals_total{job="j"}', values: 0x4 1x30}
+      - {series: 'ebbcache_failing_jobs{job="j",instance="a"}', values: 0 1 0 1x10}
+    alert_rule_test:
+      - {alertname: EbbcacheWritesRefused, eval_time: 4m}
+      - {alertname: EbbcacheResizeRefused, eval_time: 4m}
+      - {alertname: EbbcacheJobFailing, eval_time: 4m}
+      - alertname: EbbcacheWritesRefused
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: {job: j, severity: critical}
+            exp_annotations:
+              summary: Writes got OOM, as the pool is full of keys that may not be evicted.
+      - alertname: EbbcacheResizeRefused
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: {job: j, severity: warning}
+            exp_annotations:
+              summary: A resize was refused, as keys that must stay would not fit.
+      - alertname: EbbcacheJobFailing
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {job: j, instance: a, severity: warning}
+            exp_annotations: {summary: A background job of a keeps failing. See `ebbcache status`.}
+      - {alertname: EbbcacheWritesRefused, eval_time: 30m}

@@ -3,6 +3,7 @@
 import math
 import random
 import re
+import signal
 
 import pytest
 from playwright.sync_api import expect, sync_playwright
@@ -13,6 +14,7 @@ from ebb_replay.live.connection import parse_endpoint
 from ebb_replay.live.run import Options, replay
 from ebbcache.display.status import print_status
 from ebbcache.display.terminal import plain_console
+from tests.faults.pools import signals_to
 from tests.servers import Proxy, need
 from tests.shared import Shared
 
@@ -113,12 +115,14 @@ def test_the_page_writes_money_as_python_does(visit, played):
 def with_text_everywhere(status, text):
     status["policy"] = status["last_failure"] = status["decisions"][-1]["reason"] = text
     status["classes"][0]["name"] = status["instances"][0]["name"] = text
+    status["losses"]["discarded"] = {"events": 1, "keys": 1, "last": text, "last_age_s": 1}
+    status["failing_jobs"] = {text: {"faults": 3, "error": "KeyError"}}
     return status
 
 
 def test_hostile_text_stays_text(visit, played):
     page = visit(played, with_text_everywhere(played.status(), HOSTILE), width=360)
-    for part in ("summary", "notices", "decisions", "classes", "instances"):
+    for part in ("summary", "notices", "decisions", "classes", "instances", "losses"):
         expect(page.locator(f"#{part}")).to_contain_text(HOSTILE)
     expect(page.locator("body img, body script")).to_have_count(0)
     assert page.evaluate("document.documentElement.scrollWidth") <= 360
@@ -127,8 +131,36 @@ def test_hostile_text_stays_text(visit, played):
 def test_hostile_text_stays_text_in_a_terminal(played, capsys):
     print_status(plain_console(), with_text_everywhere(played.status(), "[red]\x1b[2J"))
     output = capsys.readouterr().out
-    assert output.count(r"[red]\x1b[2J") == 5
+    assert output.count(r"[red]\x1b[2J") == 7
     assert "\x1b" not in output
+
+
+def test_a_lost_instance_shows_everywhere(visit, start_proxy, capsys):
+    proxy = start_proxy()
+    page = visit(proxy)
+    expect(page.locator("#losses tbody tr")).to_have_count(6)
+    expect(page.locator("#losses .red")).to_have_count(0)
+    assert proxy.metrics()["ebbcache_losses_total:instance_lost"] == 0
+    with signals_to(proxy.instance(0)) as send:
+        send(signal.SIGKILL)
+    expect(page.locator("#losses .red")).to_contain_text("Lost with an instance1unknown")
+    expect(page.locator("#notices")).to_contain_text("Replacing local-0")
+    assert proxy.metrics()["ebbcache_losses_total:instance_lost"] == 1
+    assert "Replacing local-0" in proxy.log
+    print_status(plain_console(), proxy.status())
+    assert "keys lost with an instance" in capsys.readouterr().out
+
+
+def test_refusals_and_failing_jobs_are_shown(visit, played, capsys):
+    status = played.status()
+    status["proxy"]["refused_writes"], status["resize_refusals"] = 1200, 3
+    status["failing_jobs"] = {"ticker": {"faults": 4, "error": "KeyError"}}
+    page = visit(played, status)
+    assert page.locator("#losses .red td:nth-child(2)").all_inner_texts() == ["1,200", "3"]
+    expect(page.locator("#notices")).to_contain_text("“ticker” has failed 4 times")
+    print_status(plain_console(), status)
+    output = capsys.readouterr().out
+    assert "writes: 1,200; resizes: 3" in output and "`ticker` has failed 4 times" in output
 
 
 def test_a_new_server_is_followed_live_until_it_stops(visit, start_proxy):

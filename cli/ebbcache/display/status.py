@@ -15,6 +15,12 @@ from ebbcache.display.terminal import cost_table
 
 DECISIONS_SHOWN = 5
 _CHART_COLUMNS = 48
+_CAUSES = {
+    "pool_full": "evicted from a full pool",
+    "server_evicted": "evicted by a server",
+    "instance_lost": "lost with an instance",
+    "discarded": "deleted as possibly stale",
+}
 
 Status = dict[str, Any]
 
@@ -40,6 +46,12 @@ def _notices(status: Status) -> Iterator[str]:
         yield f"The pool is pinned at {status['pinned_instances']}. `ebbcache scale auto` frees it."
     if status["last_failure"]:
         yield f"The last failure to resize: {status['last_failure']}"
+    for name, job in status["failing_jobs"].items():
+        times = f"{job['faults']} times in a row ({job['error']})"
+        yield f"The job `{name}` has failed {times}. The log says where."
+    for loss in status["losses"].values():
+        if loss["events"]:
+            yield f"Keys were lost {format_seconds(loss['last_age_s'])} ago: {loss['last']}"
 
 
 def _share(part: float, whole: float) -> str:
@@ -70,6 +82,17 @@ def _figures(status: Status) -> Iterator[tuple[str, str]]:
     yield "Hit ratio", _share(status["hits"], status["hits"] + status["misses"])
     ttl = format_seconds(status["mean_ttl_s"])
     yield "Mean TTL", f"{ttl}, {status['mean_lambda']:.2f} of break-even"
+    yield "Losses", "; ".join(_losses(status)) or "none but cache entries"
+    writes, resizes = status["proxy"]["refused_writes"], status["resize_refusals"]
+    if writes or resizes:
+        yield "Refused", f"for lack of room, writes: {writes:,}; resizes: {resizes:,}"
+
+
+def _losses(status: Status) -> Iterator[str]:
+    for cause, loss in status["losses"].items():
+        if loss["events"]:
+            keys = f"{loss['keys']:,}" if "keys" in loss else "an unknown number"
+            yield f"keys {_CAUSES.get(cause, cause)}: {keys}"
 
 
 def _charts(console: Console, history: dict[str, list[float]]) -> Iterator[tuple[str, str]]:

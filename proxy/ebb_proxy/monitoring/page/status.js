@@ -5,6 +5,13 @@ import { NONE, bytes, duration, element, money, percent } from "./text.js";
 
 const POLL_MS = 2000, TIMEOUT_MS = 10000, HOUR_S = 3600, MONTH_HOURS = 730;
 const DATE_STYLE = { month: "short", day: "numeric", hour: "2-digit", minute: "2-digit" };
+const CAUSES = {
+  pool_full: "Evicted from a full pool", server_evicted: "Evicted by a server",
+  instance_lost: "Lost with an instance", discarded: "Deleted as possibly stale",
+};
+// As long as the alert lasts. The table keeps it for good.
+const LOSS_NOTICE_S = 900;
+const NO_COSTS = "This process is not the active scaler, so it has no costs to show.";
 const byId = (id) => document.getElementById(id);
 
 // Leaves equal content alone, so that a selection lasts and a screen reader does not repeat it.
@@ -125,13 +132,32 @@ function drawTables(status) {
     row([one.name, one.up ? "up" : "down", one.slots, bytes(one.used_bytes)], one.up ? "" : "red")));
 }
 
+function drawLosses(status) {
+  const count = (number) => number.toLocaleString("en-US");
+  const line = (name, times, keys, last) =>
+    row([name, count(times), keys, last], times ? "red" : "");
+  drawTable("losses", ["What", "Times", "Keys", "Latest"], [
+    ...Object.entries(status.losses).map(([cause, { events, keys, last, last_age_s }]) =>
+      line(CAUSES[cause] ?? cause, events, keys === undefined ? (events ? "unknown" : 0) : count(keys),
+        last ? `${duration(last_age_s)} ago: ${last}` : NONE)),
+    line("Writes refused with OOM", status.proxy.refused_writes, NONE, NONE),
+    line("Resizes refused", status.resize_refusals, NONE, NONE),
+  ]);
+}
+
+const failingJobs = (status) => Object.entries(status.failing_jobs).map(([name, { faults, error }]) =>
+  `The job “${name}” has failed ${faults} times in a row (${error}). The log says where.`);
+
 function draw(status) {
   const time = status.clock === "replay" ? "of replayed time" : "since the start";
   fill("summary", [
     `${status.policy} policy · ${status.billing} billing · ${duration(status.elapsed_s)} ${time}`,
   ]);
   notify([
-    ...status.instances.map(({ name, up }) => !up && `${name} cannot be reached.`),
+    ...status.instances.map(({ name, up }) => !up && `${name} cannot be reached, or is busy.`),
+    ...Object.values(status.losses).map(({ last, last_age_s }) =>
+      last_age_s < LOSS_NOTICE_S && `Keys were lost ${duration(last_age_s)} ago: ${last}`),
+    ...failingJobs(status),
     status.mode === "observe" && "Observing only: decisions and savings are what would have been.",
     status.mode === "route" &&
       "Routing only: hits and misses are not counted, so costs and savings leave them out.",
@@ -142,6 +168,7 @@ function draw(status) {
   drawFigures(status);
   drawCharts(status);
   drawTables(status);
+  drawLosses(status);
 }
 
 let latest;
@@ -152,7 +179,7 @@ async function poll() {
     if (!response.ok) throw new Error(`HTTP ${response.status}`);
     const status = await response.json();
     if (status.cost) draw((latest = status));
-    else notify(["This process is not the active scaler, so it has no costs to show."]);
+    else notify([NO_COSTS, ...failingJobs(status)]);
     document.body.classList.toggle("stale", !status.cost);
   } catch (error) {
     notify([`No status from ebbcache (${error.message}). Trying again.`]);
