@@ -7,7 +7,7 @@ from ebb_proxy.commands.command import Command
 from ebb_proxy.resp.decode import pairs
 from ebb_proxy.resp.frame import Frame
 from ebb_proxy.routing.fleet import Fleet, FleetObserver
-from ebb_scaler.backend.replies import BackendError
+from ebb_scaler.backend.replies import BackendError, is_blocked, is_busy
 
 # Past either bound the least recently used script is dropped, and may then answer NOSCRIPT.
 MAX_SCRIPTS = 10_000
@@ -60,5 +60,15 @@ class Scripts(FleetObserver):
         if peer is not None:
             # As source code, which unlike a dump every make of server can read.
             [listed] = await peer.call_many([(b"FUNCTION", b"LIST", b"WITHCODE")])
+            if is_busy(listed):
+                raise listed
             for library in [] if isinstance(listed, BackendError) else map(pairs, listed):
-                await backend.call(b"FUNCTION", b"LOAD", b"REPLACE", library[b"library_code"])
+                load = (b"FUNCTION", b"LOAD", b"REPLACE", library[b"library_code"])
+                [reply] = await backend.call_many([load])
+                if is_blocked(reply):
+                    name = backend.instance.name
+                    raise BackendError(
+                        f"{name} cannot take the pool's functions: they need Redis 7"
+                    )
+                if isinstance(reply, BackendError):
+                    raise reply

@@ -11,7 +11,7 @@ from typing import Any
 from ebb_proxy.backends.backend import Backend
 from ebb_proxy.resp.decode import pairs
 from ebb_scaler.backend.keys import MOVING_KEY
-from ebb_scaler.backend.replies import BackendError, is_blocked
+from ebb_scaler.backend.replies import BackendError, NoRoom, is_blocked
 
 Commands = list[tuple[bytes, ...]]
 
@@ -77,6 +77,11 @@ async def _add_to_draft(target: Backend, db: int, commands: Commands) -> None:
         for option in (b"ENTRIESADDED", b"ENTRIESREAD"):
             if isinstance(reply, BackendError) and command[0] in _COUNTED and option in command[3:]:
                 [reply] = await target.call_many([command[: command.index(option, 3)]], db)
+        if command[0] == b"HPEXPIREAT" and is_blocked(reply):
+            # This error turns the resize around. To retry would be futile.
+            raise NoRoom(
+                f"ERR {target.instance.name} is too old to hold a hash whose fields expire"
+            )
         _check([reply])
 
 
