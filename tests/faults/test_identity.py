@@ -220,14 +220,14 @@ async def test_a_name_is_followed_through_a_failover_and_back(serve, start_serve
     a, b = start_server(*SYNC_AT_ONCE), start_server(*SYNC_AT_ONCE)
     names["one.test"] = a
     async with serve("redis://one.test") as proxy:
-        roster = proxy.service.scaler_link.scaler.pool._file.roster
+        known_servers = proxy.service.scaler_link.scaler.pool._file.known_servers
         for primary, replica, value in ((a, b, b"1"), (b, a, b"2")):
             follow(replica, primary)
             await proxy.write(value)
             promote(replica, primary)
             names["one.test"], run_id = replica, replica.client().info()["run_id"]
             primary.client().client_kill_filter(_type="normal")
-            await until(lambda run_id=run_id: roster.members[0].identity.run_id == run_id)
+            await until(lambda run_id=run_id: known_servers.members[0].identity.run_id == run_id)
             while await proxy.served("k0") != value:
                 await asyncio.sleep(0.01)
 

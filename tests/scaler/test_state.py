@@ -9,8 +9,8 @@ import pytest
 from ebb_scaler.pool.slot_plan import assign_slots
 from ebb_scaler.state.checkpoints import Checkpoint, Checkpoints
 from ebb_scaler.state.folder import DamagedState, StateError, StateFolder
+from ebb_scaler.state.known_servers import MAX_FORMER, Identity, Known, KnownServers
 from ebb_scaler.state.pool_file import PoolFile
-from ebb_scaler.state.roster import MAX_FORMER, Identity, Known, Roster
 from ebb_scaler.state.slot_map import SlotMap
 from tests.servers import key_on, wait_until
 
@@ -42,12 +42,12 @@ async def test_a_layout_in_mid_move_survives_saving(tmp_path):
     moving = slot_map.moved_to(assign_slots([0, 2], slot_map.owners))
     await file.save(moving, [(n, f"n{n}", Identity(f"run{n}", f"repl{n}", n)) for n in range(3)])
     again.load()
-    assert (again.slot_map, again.roster) == (moving, file.roster)
+    assert (again.slot_map, again.known_servers) == (moving, file.known_servers)
     assert set(moving.sources.values()) == {1}
     await file.save(moving.settled())
     again.load()
-    assert {n: each.name for n, each in again.roster.members.items()} == {0: "n0", 2: "n2"}
-    assert again.roster.former == [Known("n1", Identity("run1", "repl1", 1))]
+    assert {n: each.name for n, each in again.known_servers.members.items()} == {0: "n0", 2: "n2"}
+    assert again.known_servers.former == [Known("n1", Identity("run1", "repl1", 1))]
     assert json.loads((tmp_path / "pool.json").read_text())["format"] == 2
 
 
@@ -57,10 +57,10 @@ def test_a_move_to_a_lost_server_goes_back_to_its_source():
 
 
 def test_former_servers_are_bounded():
-    roster = Roster()
+    known_servers = KnownServers()
     for number in range(MAX_FORMER + 10):
-        roster.put(0, "restarts", Identity(str(number)))
-    assert len(roster.former) == MAX_FORMER
+        known_servers.put(0, "restarts", Identity(str(number)))
+    assert len(known_servers.former) == MAX_FORMER
 
 
 @pytest.mark.parametrize(

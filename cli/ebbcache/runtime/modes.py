@@ -180,7 +180,8 @@ class ClusterMode(Mode):
         provisioner = make_provisioner(pool, self._state.path)
         may_reshard = pool.reshard and self._settings.scaler.mode == "auto"
         if may_reshard or (provisioner.owns_instances and not provisioner.reshards):
-            bootstrap = Bootstrap(provisioner, pool, lambda: self.fleet.tls, self.losses)
+            observes = self._settings.scaler.mode == "observe"
+            bootstrap = Bootstrap(provisioner, pool, lambda: self.fleet.tls, self.losses, observes)
             stack.push_async_callback(bootstrap.close)
             await bootstrap.open()
 

@@ -17,7 +17,7 @@ def kept_of(found: Sequence[Instance], state_dir: Path) -> tuple[list[Instance],
             f"{state_dir} has no slot map, so it is rebuilt from where the keys are. Instances "
             "that turn out to be empty may be stopped"
         )
-    names = {shard: each.name for shard, each in file.roster.members.items()}
+    names = {shard: each.name for shard, each in file.known_servers.members.items()}
     kept = [each for each in found if names.get(each.shard) == each.name]
     others = ", ".join(each.name for each in found if each not in kept)
     return kept, others and f"Giving up {others}, to which the saved slot map gives no keys"

@@ -5,14 +5,14 @@ from collections.abc import Sequence
 from typing import Any
 
 from ebb_scaler.state.folder import DamagedState, StateError, StateFolder
-from ebb_scaler.state.roster import Identity, Known, Roster
+from ebb_scaler.state.known_servers import Identity, Known, KnownServers
 from ebb_scaler.state.slot_map import SlotMap
 
 
 class PoolFile:
     def __init__(self, state: StateFolder | None) -> None:
         """Without a folder nothing is saved, which suits instances that end with ebbcache."""
-        self.roster = Roster()
+        self.known_servers = KnownServers()
         self.slot_map = SlotMap()
         """As last saved, which is a moment before it takes effect."""
         self._state = state
@@ -24,7 +24,7 @@ class PoolFile:
         try:
             if (data := self._state.load("pool")) is not None:
                 try:
-                    self.slot_map, self.roster = _from_json(data)
+                    self.slot_map, self.known_servers = _from_json(data)
                 except (ValueError, KeyError, TypeError) as error:
                     raise self._state.damaged("pool", error) from None
         except DamagedState as error:
@@ -35,38 +35,40 @@ class PoolFile:
     async def save(
         self, slot_map: SlotMap | None = None, seen: Sequence[tuple[int, str, Identity | None]] = ()
     ) -> None:
-        """`seen` is as for `Roster.put`. A failure changes nothing."""
+        """`seen` is as for `KnownServers.put`. A failure changes nothing."""
         async with self._saving:
             slot_map = slot_map or self.slot_map
             left = sorted(set(self.slot_map.holders) - set(slot_map.holders))
 
-            def update(roster: Roster) -> Roster:
+            def update(known_servers: KnownServers) -> KnownServers:
                 for each in seen:
-                    roster.put(*each)
+                    known_servers.put(*each)
                 for shard in left:
-                    roster.retire(roster.members[shard])
-                return roster
+                    known_servers.retire(known_servers.members[shard])
+                return known_servers
 
             if self._state is not None and slot_map.owners:
-                data = await asyncio.to_thread(_to_json, slot_map, update(self.roster.copy()))
+                data = await asyncio.to_thread(
+                    _to_json, slot_map, update(self.known_servers.copy())
+                )
                 await self._state.save("pool", data)
-            update(self.roster)
+            update(self.known_servers)
             self.slot_map = slot_map
 
 
-def _to_json(slot_map: SlotMap, roster: Roster) -> dict[str, Any]:
+def _to_json(slot_map: SlotMap, known_servers: KnownServers) -> dict[str, Any]:
     def describe(known: Known) -> dict[str, Any]:
         name, it = known
         return {"name": name, "run_id": it.run_id, "replid": it.replid, "offset": it.offset}
 
     return {
-        "instances": [{"shard": n} | describe(roster.members[n]) for n in slot_map.holders],
+        "instances": [{"shard": n} | describe(known_servers.members[n]) for n in slot_map.holders],
         "slots": slot_map.to_json(),
-        "former": list(map(describe, roster.former)),
+        "former": list(map(describe, known_servers.former)),
     }
 
 
-def _from_json(data: dict[str, Any]) -> tuple[SlotMap, Roster]:
+def _from_json(data: dict[str, Any]) -> tuple[SlotMap, KnownServers]:
     def read(each: dict[str, Any]) -> Known:
         identity = Identity(str(each["run_id"]), str(each["replid"]), int(each["offset"]))
         return Known(str(each["name"]), identity)
@@ -79,4 +81,4 @@ def _from_json(data: dict[str, Any]) -> tuple[SlotMap, Roster]:
         members = {int(each["shard"]): read(each) for each in data["instances"]}
         former = list(map(read, data["former"]))
     slot_map = SlotMap.from_json(data["slots"])
-    return slot_map, Roster({shard: members[shard] for shard in slot_map.holders}, former)
+    return slot_map, KnownServers({shard: members[shard] for shard in slot_map.holders}, former)

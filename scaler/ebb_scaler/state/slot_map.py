@@ -25,10 +25,11 @@ class SlotMap:
         """Begin a move. None may be under way."""
         return SlotMap(owners, {s: old for s, old in enumerate(self.owners) if old != owners[s]})
 
-    def reversed(self) -> "SlotMap":
-        """Turn a move around."""
-        owners = [self.sources.get(slot, owner) for slot, owner in enumerate(self.owners)]
-        return SlotMap(owners, {slot: self.owners[slot] for slot in self.sources})
+    def sent_back(self, slots: Collection[int]) -> "SlotMap":
+        """Turn the moves of these slots around. The others must have finished."""
+        return self.settled().moved_to(
+            [self.sources[slot] if slot in slots else new for slot, new in enumerate(self.owners)]
+        )
 
     def settled(self) -> "SlotMap":
         return SlotMap(self.owners)

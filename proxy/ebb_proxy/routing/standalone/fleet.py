@@ -16,7 +16,7 @@ from ebb_proxy.routing.fleet import Fleet
 from ebb_proxy.routing.standalone.key_mover import KeyMover
 from ebb_scaler.backend.endpoint import Instance
 from ebb_scaler.backend.keys import MOVING_KEY, Key, scan_keys
-from ebb_scaler.backend.replies import BackendError
+from ebb_scaler.backend.replies import BackendError, NoRoom
 
 LONGEST_REST_S = 0.05
 
@@ -121,14 +121,13 @@ class StandaloneFleet(Fleet):
                     self.router.dispatch(request)
 
     async def finish_moves(self) -> None:
-        sources = {source for move in self._movers() for source in move.source_by_slot.values()}
-        for source in sorted(sources, key=lambda backend: backend.shard):
-            async for db, names in scan_keys(source):
-                started_s, requests = time.monotonic(), self.stats.requests
-                await self._move_page(source, db, names)
-                if self.stats.requests != requests:
-                    # While clients are active, moves take at most half of the time.
-                    await asyncio.sleep(min(time.monotonic() - started_s, LONGEST_REST_S))
+        while True:
+            moved_keys = self.stats.moved_keys
+            if (stuck := await self._move_all()) is None:
+                break
+            # An instance that both gives and takes may have room now that it has given.
+            if self.stats.moved_keys == moved_keys:
+                raise stuck
         # A source may be stopped next, so nothing may still be asking it.
         async with self.slot_map_lock.change():
             for mover in self._movers():
@@ -136,14 +135,36 @@ class StandaloneFleet(Fleet):
                 await mover.target.end_inbound()
             self._holders = set(self.owners)
 
-    async def _move_page(self, source: Backend, db: int, names: list[bytes]) -> None:
+    async def _move_all(self) -> NoRoom | None:
+        """One pass over every source. Keys that find no room stay, and the rest go on."""
+        sources = {source for move in self._movers() for source in move.source_by_slot.values()}
+        stuck: NoRoom | None = None
+        stuck_slots: set[int] = set()
+        for source in sorted(sources, key=lambda backend: backend.shard):
+            async for db, names in scan_keys(source):
+                started_s, requests = time.monotonic(), self.stats.requests
+                for (_, name), error in (await self._move_page(source, db, names)).items():
+                    if not isinstance(error, NoRoom):
+                        raise error
+                    stuck, error.slots = error, stuck_slots
+                    stuck_slots.add(key_slot(name))
+                if self.stats.requests != requests:
+                    # While clients are active, moves take at most half of the time.
+                    await asyncio.sleep(min(time.monotonic() - started_s, LONGEST_REST_S))
+        return stuck
+
+    async def _move_page(
+        self, source: Backend, db: int, names: list[bytes]
+    ) -> dict[Key, BackendError]:
         keys_by_mover: dict[KeyMover, list[Key]] = {}
         for name in names:
             mover = self._mover_by_target.get(self.router.backend_by_slot[key_slot(name)])
             if mover is not None and name != MOVING_KEY and mover.source_of((db, name)) is source:
                 keys_by_mover.setdefault(mover, []).append((db, name))
+        failures: dict[Key, BackendError] = {}
         for mover, keys in keys_by_mover.items():
-            await mover.fetch_or_raise(keys)
+            failures |= await mover.fetch(keys, in_demand=False)
+        return failures
 
     def _movers(self) -> list[KeyMover]:
         return [self._mover_by_target[each] for each in self.backends if each.inbound is not None]

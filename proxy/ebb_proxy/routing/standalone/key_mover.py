@@ -105,7 +105,7 @@ class KeyMover:
 
     async def fetch_or_raise(self, keys: list[Key]) -> None:
         for error in (await self.fetch(keys, in_demand=False)).values():
-            raise type(error)(str(error))
+            raise error
 
     def _remember(self, db: int, names: list[bytes]) -> None:
         if len(self._arrived) > MAX_REMEMBERED_KEYS:

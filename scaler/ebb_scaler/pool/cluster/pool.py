@@ -22,6 +22,7 @@ from ebb_scaler.pool.cluster.resharding import OwnResharder, Resharder
 from ebb_scaler.room.for_moves import SERVICE_FREE_RATIO
 from ebb_scaler.settings import PoolSettings
 from ebb_scaler.state.folder import DamagedState
+from ebb_scaler.state.known_servers import identify
 from ebb_scaler.supervisor import supervise
 
 log = logging.getLogger(__name__)
@@ -75,6 +76,9 @@ class ClusterPool(BasePool):
         return sorted(self._serving_since_s.values())
 
     async def open(self, min_instances: int, max_instances: int) -> list[Instance]:
+        for shard in [each for each in self._path.shards.values() if each.up]:
+            with contextlib.suppress(BackendError):
+                (await identify(shard)).check_version(shard.instance.name)
         found = await self.provisioned.find()
         if isinstance(self._resharder, OwnResharder):
             for instance in found:
@@ -119,7 +123,8 @@ class ClusterPool(BasePool):
 
     def repair(self, shard: int) -> None:
         """Any other cluster heals by failover, or by its owner's hand."""
-        if isinstance(self._resharder, OwnResharder) and not self.resizing:
+        observes = self._context.setup.scaler.mode == "observe"
+        if isinstance(self._resharder, OwnResharder) and not self.resizing and not observes:
             self._work()
 
     async def close(self) -> None:

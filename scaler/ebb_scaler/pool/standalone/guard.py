@@ -15,8 +15,8 @@ from ebb_scaler.pool.owner_check import MAX_IDLE_S, Claimant, Claimed
 from ebb_scaler.pool.standalone.interface import Probe, StandalonePath
 from ebb_scaler.pool.standalone.matching import Sighting
 from ebb_scaler.state.folder import StateError
+from ebb_scaler.state.known_servers import Identity, identify
 from ebb_scaler.state.pool_file import PoolFile
-from ebb_scaler.state.roster import Identity, identify
 
 log = logging.getLogger(__name__)
 
@@ -103,7 +103,7 @@ class Guard:
     def refused_for(self, instance: Instance) -> Mapping[str, str]:
         if instance.endpoint in self._unchecked:
             return _EveryServer()
-        return self._file.roster.others(instance.shard) if self._on else {}
+        return self._file.known_servers.others(instance.shard) if self._on else {}
 
     async def verify(self, shard: Shard) -> None:
         """Keep the saved identity fresh, or a replica could not be told once it is promoted."""
@@ -112,7 +112,7 @@ class Guard:
         instance = shard.instance
         identity = await identify(shard)
         if shard.instance is instance and not self.changing.locked():
-            before = self._file.roster.members.get(instance.shard)
+            before = self._file.known_servers.members.get(instance.shard)
             restarted = before is not None and before.identity.run_id != identity.run_id
             if self._accept(shard, identity) and restarted and instance.endpoint in self._claims:
                 # The claim may be on the server that the name led to before.
@@ -139,14 +139,14 @@ class Guard:
 
     def _accept(self, shard: Shard, identity: Identity) -> bool:
         """Note which server now answers for a shard, unless it must not."""
-        instance, roster = shard.instance, self._file.roster
-        if instance.shard not in roster.members:
+        instance, known_servers = shard.instance, self._file.known_servers
+        if instance.shard not in known_servers.members:
             return False
-        known = roster.members[instance.shard].identity
+        known = known_servers.members[instance.shard].identity
         try:
             identity.check_version(instance.name)
-            other = roster.others(instance.shard).get(identity.run_id)
-            if other and not roster.succeeds(identity, known):
+            other = known_servers.others(instance.shard).get(identity.run_id)
+            if other and not known_servers.succeeds(identity, known):
                 raise UserError(
                     f"{instance.name} leads to {other}, so it serves nothing. Put the address or "
                     "pool.addresses right, and reload"
@@ -157,7 +157,7 @@ class Guard:
             self._faults[instance.endpoint] = str(error)
             return False
         self._faults.pop(instance.endpoint, None)
-        roster.put(instance.shard, instance.name, identity)
+        known_servers.put(instance.shard, instance.name, identity)
         if (identity.run_id, identity.replid) != (known.run_id, known.replid):
             self._save_at_s = 0
             self.refuse_others()

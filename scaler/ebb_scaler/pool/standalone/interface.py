@@ -30,4 +30,7 @@ class StandalonePath(DataPath, Protocol):
         """Route by a new slot map. A key in a slot with a source is moved before it is served."""
 
     async def finish_moves(self) -> None:
-        """Move every key that nobody has asked for since `reassign`. Safe to try again."""
+        """Move every key that nobody has asked for since `reassign`. Safe to try again.
+
+        Raises NoRoom once only keys that find no room are left.
+        """

@@ -11,7 +11,7 @@ from ebb_policy.errors import UserError
 from ebb_scaler.backend.endpoint import Instance
 from ebb_scaler.backend.replies import BackendError
 from ebb_scaler.pool.standalone.interface import StandalonePath
-from ebb_scaler.state.roster import Identity, Known, Roster, identify
+from ebb_scaler.state.known_servers import Identity, Known, KnownServers, identify
 
 ASK_S = 3.0
 MAX_SHARD = 255
@@ -46,10 +46,12 @@ async def look_at(path: StandalonePath, instances: Sequence[Instance]) -> list[S
 
 
 def number(
-    listed: Sequence[Sighting], roster: Roster, trusts: Callable[[Instance], bool]
+    listed: Sequence[Sighting], known_servers: KnownServers, trusts: Callable[[Instance], bool]
 ) -> list[Sighting]:
     """Give each the shard of the member that it is, or else a free one."""
-    met = {each.identity.run_id for each in (*roster.members.values(), *roster.former)} - {""}
+    met = {
+        each.identity.run_id for each in (*known_servers.members.values(), *known_servers.former)
+    } - {""}
 
     def is_same(seen: Sighting, member: Known) -> bool:
         return seen.identity is not None and "" != seen.identity.run_id == member.identity.run_id
@@ -62,20 +64,20 @@ def number(
             return False
         if trusts(seen.instance):
             return seen.identity.descends_from(member.identity)
-        return roster.succeeds(seen.identity, member.identity)
+        return known_servers.succeeds(seen.identity, member.identity)
 
     def has_restarted(seen: Sighting, member: Known) -> bool:
         is_another = seen.identity is not None and seen.identity.run_id in met
         return seen.instance.name == member.name and (not is_another or trusts(seen.instance))
 
-    unmatched, shards = dict(roster.members), dict[int, int]()
+    unmatched, shards = dict(known_servers.members), dict[int, int]()
     for rule in (is_same_primary, is_promoted, is_same, has_restarted):
         for index, seen in enumerate(listed):
             for shard, member in list(unmatched.items()):
                 if index not in shards and rule(seen, member):
                     shards[index] = shard
                     del unmatched[shard]
-    free = (shard for shard in itertools.count() if shard not in roster.members)
+    free = (shard for shard in itertools.count() if shard not in known_servers.members)
     numbers = [shards[index] if index in shards else next(free) for index in range(len(listed))]
     if max(numbers) > MAX_SHARD:
         raise UserError("a pool cannot have over 256 servers, those that are leaving included")

@@ -36,7 +36,7 @@ class Plan:
 class Opening:
     def __init__(self, path: StandalonePath, file: PoolFile, keys: StaleKeys, guard: Guard) -> None:
         self._path = path
-        self._saved, self._roster = file.slot_map, file.roster
+        self._saved, self._known_servers = file.slot_map, file.known_servers
         self._keys = keys
         self._guard = guard
 
@@ -59,12 +59,12 @@ class Opening:
         return plan
 
     async def _plan_listed(self, listed: Sequence[Instance]) -> Plan:
-        keys, saved, roster = self._keys, self._saved, self._roster
-        servers = number(await look_at(self._path, listed), roster, keys.trusts)
+        keys, saved, known_servers = self._keys, self._saved, self._known_servers
+        servers = number(await look_at(self._path, listed), known_servers, keys.trusts)
         target = sorted(each.instance.shard for each in servers)
         members = [each for each in servers if each.instance.shard in saved.holders]
         joiners = [each for each in servers if each not in members]
-        lost = {n: roster.members[n].name for n in saved.holders if n not in target}
+        lost = {n: known_servers.members[n].name for n in saved.holders if n not in target}
         if not lost and members:
             await self._guard.claim(members)
             return Plan(await self._checked(members, members), servers, target)
@@ -79,7 +79,7 @@ class Opening:
             refuse_replicas(joiners)
             slot_map = await recovery.inherit(keys, saved, lost, _up(members), _up(joiners))
         else:
-            slot_map = await recovery.start_afresh(keys, servers, roster)
+            slot_map = await recovery.start_afresh(keys, servers, known_servers)
         given_up = [
             f"Giving up the keys on {name}, which is no longer in pool.addresses. They stay "
             "there, but are not served and go stale. To keep a server's keys, remove it by a "
@@ -93,7 +93,7 @@ class Opening:
         servers = await (look_at(self._path, found) if saved.owners else self._await_all(found))
         await self._guard.claim(servers)
         holding = [each for each in _up(servers) if await keys.count(each, enough=1)]
-        names = {shard: each.name for shard, each in self._roster.members.items()}
+        names = {shard: each.name for shard, each in self._known_servers.members.items()}
         members = [each for each in servers if names.get(each.instance.shard) == each.instance.name]
         answering, given_up = [each for each in servers if each.identity is not None], []
         if saved.owners:

@@ -14,6 +14,7 @@ from ebb_policy.errors import UserError
 from ebb_scaler.backend.endpoint import Instance
 from ebb_scaler.backend.interface import Shard
 from ebb_scaler.backend.replies import BackendError, NoRoom
+from ebb_scaler.eviction.memory_meter import SlotLoad
 from ebb_scaler.losses import Cause
 from ebb_scaler.pool.base import BasePool, PoolParts
 from ebb_scaler.pool.owner_check import Claimed
@@ -47,6 +48,9 @@ class StandalonePool(BasePool):
         self._listed: list[Instance] = []
         self._dead: set[int] = set()
         self._rebalancing = False
+        # Of the move that is under way.
+        self._load: SlotLoad | None = None
+        self._shape_before: list[int] = []
         self._doubt = ""
 
     async def open(self, min_instances: int, max_instances: int) -> list[Instance]:
@@ -66,7 +70,7 @@ class StandalonePool(BasePool):
                     await self._stop(instance.shard)
         for instance, identity, _ in plan.servers:
             if instance.shard in slot_map.holders:
-                self._file.roster.put(instance.shard, instance.name, identity)
+                self._file.known_servers.put(instance.shard, instance.name, identity)
             elif observes:
                 log.warning("%s gets no slots, since observe mode moves no keys", instance.name)
                 continue
@@ -108,7 +112,13 @@ class StandalonePool(BasePool):
         self._work()
 
     def _keep_shape(self) -> None:
-        self.target = sorted(set(self._slot_map.owners))
+        """After a move that failed in part, growth stands. Whatever was to leave comes back."""
+        serving, before = sorted(set(self._slot_map.owners)), self._shape_before
+        self._shape_before = []
+        if not set(before) <= set(self.target) and set(before) <= self.instances.keys():
+            self.target, self._rebalancing = before, True
+        else:
+            self.target = serving
 
     async def verify(self, shard: Shard) -> None:
         await self._guard.verify(shard)
@@ -147,7 +157,7 @@ class StandalonePool(BasePool):
                 )
         async with self._guard.changing:
             seen = await look_at(self._path, listed)
-            known = self._file.roster.copy()
+            known = self._file.known_servers.copy()
             for shard, instance in self.instances.items():
                 if shard not in known.members:
                     known.put(shard, instance.name, None)
@@ -264,7 +274,7 @@ class StandalonePool(BasePool):
 
     async def _look_at_joiners(self, target: list[int]) -> list[Sighting]:
         """They are not attached yet, since that would give them functions and subscribers."""
-        holders, members = self._slot_map.holders, self._file.roster.members
+        holders, members = self._slot_map.holders, self._file.known_servers.members
         joiners = await look_at(self._path, [self.instances[n] for n in target if n not in holders])
         run_ids = {members[shard].identity.run_id: members[shard].name for shard in holders}
         for instance, identity, _ in joiners:
@@ -276,7 +286,7 @@ class StandalonePool(BasePool):
 
     async def _enrol(self, joiners: Sequence[Sighting]) -> None:
         for instance, identity, _ in joiners:
-            self._file.roster.put(instance.shard, instance.name, identity)
+            self._file.known_servers.put(instance.shard, instance.name, identity)
         await self._start([each.instance.shard for each in joiners])
 
     async def _admit(self, target: list[int]) -> None:
@@ -308,10 +318,12 @@ class StandalonePool(BasePool):
             gains.setdefault(self._path.shards[owners[slot]].instance, set()).add(slot)
         await self._keys.clear(gains)
         self.resizes += 1
+        self._load, self._shape_before = load, self._slot_map.holders
         self._room.expect(before, owners, load)
         await self._route(slot_map)
         await self._room.fit_all()
         await self._finish_moves()
+        self._shape_before = []
 
     async def _repair(self, shard: int) -> None:
         if shard not in self._slot_map.holders:
@@ -333,7 +345,7 @@ class StandalonePool(BasePool):
             new = [each.instance for each in joiners]
             slot_map = await recovery.inherit(keys, self._slot_map, {lost}, survivors, new)
         else:
-            slot_map = await recovery.start_afresh(keys, joiners, self._file.roster)
+            slot_map = await recovery.start_afresh(keys, joiners, self._file.known_servers)
         await self._enrol(joiners)
         await self._route(slot_map)
         message = f"Giving up the keys on {name}, which is down and no longer in pool.addresses"
@@ -346,12 +358,15 @@ class StandalonePool(BasePool):
         if self._slot_map.sources:
             try:
                 await self._path.finish_moves()
-            except NoRoom:
-                # Sizes were misjudged, or have grown. The keys that have moved go back.
-                self._room.expect_nothing()
-                await self._route(self._slot_map.reversed())
+            except NoRoom as error:
+                # Sizes were misjudged, or have grown. The slots that did not fit go back.
+                slot_map = self._slot_map.sent_back(error.slots)
+                if self._load is not None:
+                    self._room.expect(self._slot_map.owners, slot_map.owners, self._load)
+                await self._route(slot_map)
                 raise
             self._room.expect_nothing()
+            self._load = None
             slot_map = self._slot_map.settled()
             await self._file.save(slot_map)
             self._slot_map = slot_map
@@ -370,7 +385,7 @@ class StandalonePool(BasePool):
         started = await look_at(self._path, [i for i in new if not self._guard.has_claim(i)])
         await self._guard.claim(started)
         for instance, identity, _ in started:
-            self._file.roster.put(instance.shard, instance.name, identity)
+            self._file.known_servers.put(instance.shard, instance.name, identity)
         for shard in shards:
             self._guard.check_owner()
             if not self._is_attached(instance := self.instances[shard]):
@@ -386,7 +401,7 @@ class StandalonePool(BasePool):
             self._path.detach(shard)
         await self.provisioned.end(shard)
         if shard not in self._file.slot_map.holders:
-            self._file.roster.members.pop(shard, None)
+            self._file.known_servers.members.pop(shard, None)
         self._release_claims()
 
     def _release_claims(self) -> None:
@@ -395,8 +410,8 @@ class StandalonePool(BasePool):
             self._guard.keep_only(self.instances.values())
 
     def _forget_unused(self) -> None:
-        for shard in self._file.roster.members.keys() - self.instances.keys():
-            del self._file.roster.members[shard]
+        for shard in self._file.known_servers.members.keys() - self.instances.keys():
+            del self._file.known_servers.members[shard]
         self._guard.refuse_others()
 
     async def _replace(self, shard: int) -> None:

@@ -8,7 +8,7 @@ from ebb_scaler.backend.endpoint import Instance
 from ebb_scaler.pool.slot_plan import assign_slots
 from ebb_scaler.pool.standalone.matching import Sighting
 from ebb_scaler.pool.standalone.stale_keys import EVERY_SLOT, Doubt, StaleKeys
-from ebb_scaler.state.roster import Roster
+from ebb_scaler.state.known_servers import KnownServers
 from ebb_scaler.state.slot_map import SlotMap
 
 log = logging.getLogger(__name__)
@@ -86,11 +86,13 @@ def _follow_keys(keys: StaleKeys, holders: Mapping[int, list[Instance]], saved: 
     return SlotMap(owners, sources)
 
 
-async def start_afresh(keys: StaleKeys, servers: Sequence[Sighting], roster: Roster) -> SlotMap:
+async def start_afresh(
+    keys: StaleKeys, servers: Sequence[Sighting], known_servers: KnownServers
+) -> SlotMap:
     """No member is left. A server that is new to us is taken with its keys. Raises Doubt."""
     for each, identity, _ in servers:
         has_word = keys.trusts(each) or keys.may_discard(each)
-        met = identity is not None and roster.has_met(each.name, identity)
+        met = identity is not None and known_servers.has_met(each.name, identity)
         if met and not has_word and await keys.count(each, enough=1):
             raise keys.doubt(each, "holds keys from before another server took its place")
     return await map_from_keys(keys, servers, SlotMap())
@@ -105,17 +107,17 @@ async def inherit(
 ) -> SlotMap:
     """Share out the slots of lost members among these servers, which answer. Raises Doubt."""
     brought = await keys.admit(joiners)
-    heirs = sorted(brought or [each.shard for each in joiners or survivors])
+    new_owners = sorted(brought or [each.shard for each in joiners or survivors])
     slot_map = slot_map.without_moves_of(lost)
     orphans = [slot for slot, owner in enumerate(slot_map.owners) if owner in lost]
     owners = list(slot_map.owners)
-    if orphans and not heirs:
+    if orphans and not new_owners:
         raise Doubt(
             "no server in pool.addresses answers, so none can take over from those that are no "
             "longer listed. Start one, then reload or start again"
         )
     for index, slot in enumerate(orphans):
-        owners[slot] = heirs[index * len(heirs) // len(orphans)]
+        owners[slot] = new_owners[index * len(new_owners) // len(orphans)]
     await keys.clear({each: {s for s in orphans if owners[s] == each.shard} for each in survivors})
     for shard, slots in brought.items():
         for slot in slots.intersection(orphans):

@@ -72,14 +72,14 @@ class Known(NamedTuple):
 
 
 @dataclass
-class Roster:
+class KnownServers:
     members: dict[int, Known] = field(default_factory=dict)
     """By shard, with those that are about to join."""
     former: list[Known] = field(default_factory=list)
     """Whatever these hold may since have been changed or deleted elsewhere. Oldest first."""
 
-    def copy(self) -> "Roster":
-        return Roster(dict(self.members), list(self.former))
+    def copy(self) -> "KnownServers":
+        return KnownServers(dict(self.members), list(self.former))
 
     def put(self, shard: int, name: str, identity: Identity | None) -> None:
         """A shard is now at this address, and is this server if one has answered there."""
