@@ -60,6 +60,7 @@ class BasePool(ABC):
         self.resizable = provisioned.provisioner.owns_instances
         self.resizes = 0
         self.failures = 0
+        self._fallback: list[int] = []
         self.refusals = 0
         self.last_refusal = ""
         """Why the last resize was given up, unless one has succeeded since."""
@@ -187,6 +188,7 @@ class BasePool(ABC):
         log.error("A resize was refused, and the pool stays as it was: %s", self.last_refusal)
         if self.target is target:
             self._keep_shape()
+            self._fallback = self.target
 
     async def _converge(self) -> None:
         waits_s = backoff_s(FIRST_RETRY_S, LONGEST_RETRY_S)
@@ -195,7 +197,7 @@ class BasePool(ABC):
             resizes, target = self.resizes, self.target
             try:
                 await self._attempt(target)
-                if self.resizes != resizes:
+                if self.resizes != resizes and target is not self._fallback:
                     self.last_refusal = ""
             except Exception as error:
                 self.failures += 1
