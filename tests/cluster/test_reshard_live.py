@@ -150,7 +150,9 @@ async def test_a_cluster_that_is_not_ours_is_billed_and_left_alone(start_cluster
         scaler._inventory.forget = forgotten.append
         heir.call("CLUSTER", "FAILOVER")
         promoted = str(heir.endpoint)
-        await until(lambda: promoted in (name for name, _ in scaler._inventory._run_ids.values()))
+        await until(
+            lambda: promoted in (name for name, _ in scaler._inventory._identities.values())
+        )
         assert not forgotten
         assert scaler.context.cache.stored_keys == len(KEYS)
 

@@ -25,7 +25,7 @@ def _pair(request, tmp_path_factory):
 
     def build(start):
         # As the pool's instances are set up, which OBJECT can tell.
-        options = ["--maxmemory", "500mb", "--maxmemory-policy", "allkeys-lru"]
+        options = ["--maxmemory", "500mb", "--maxmemory-policy", "noeviction"]
         server = start(Server, *options, binary=binary)
         proxy = start(
             Proxy,

@@ -213,7 +213,8 @@ async def test_an_address_that_comes_to_lead_to_another_member_serves_nothing(
         names["one.test"] = a
         while await proxy.served(key) != b"new":
             await asyncio.sleep(0.01)
-        assert not proxy.status["last_failure"]
+        # The next health check withdraws the complaint.
+        await until(lambda: not proxy.status["last_failure"])
 
 
 async def test_a_name_is_followed_through_a_failover_and_back(serve, start_server, names):

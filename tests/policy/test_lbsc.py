@@ -186,7 +186,7 @@ def test_a_missing_lightgbm_names_the_extra(monkeypatch):
         Lbsc(1, Tariff(PRICES))
 
 
-def test_a_ranked_key_is_spared_if_pinned_recent_or_used_since_its_ranking():
+def test_a_ranked_key_is_spared_if_pinned_owed_recent_or_used_since_its_ranking():
     cache = VirtualCache(Prices(), PolicySettings(min_ttl=10))
 
     def use(at_s, op, key):
@@ -194,12 +194,14 @@ def test_a_ranked_key_is_spared_if_pinned_recent_or_used_since_its_ranking():
         batch.append(at_s, op, key, 100)
         cache.consume(batch)
 
-    for op, key in [(Op.WRITE, b"old"), (Op.WRITE, b"used"), (Op.PIN, b"lock")]:
+    for op, key in [(Op.READ, b"old"), (Op.READ, b"used"), (Op.PIN, b"lock"), (Op.WRITE, b"owed")]:
         use(0, op, key)
     ranked_at_s = mark_time(cache)
     use(0, Op.HIT, b"used")
     cache.advance(9)
     assert claim(cache, 0, b"old", ranked_at_s) == 0
     cache.advance(11)
-    claims = [claim(cache, 0, key, ranked_at_s) for key in (b"old", b"old", b"used", b"lock")]
-    assert (claims, cache.stored_keys) == ([100, None, 0, None], 2)
+    claims = [
+        claim(cache, 0, key, ranked_at_s) for key in (b"old", b"old", b"used", b"lock", b"owed")
+    ]
+    assert (claims, cache.stored_keys) == ([100, None, 0, None, 0], 3)

@@ -17,7 +17,7 @@ from ebb_scaler.provisioners.registry import make_provisioner
 from ebb_scaler.settings import PoolSettings
 
 OWNER = """
-import pathlib, signal, sys, uvloop
+import pathlib, select, signal, sys, uvloop
 from ebb_scaler.provisioners.registry import make_provisioner
 from ebb_scaler.settings import PoolSettings
 
@@ -26,7 +26,9 @@ async def main():
     pool = make_provisioner(PoolSettings(server_binary=sys.argv[1] or None), pathlib.Path())
     await pool.open()
     print((await pool.start(0)).endpoint.path, flush=True)
-    sys.stdin.read()
+    # A handler runs only between Python's steps, so one long read could keep it waiting.
+    while not select.select([sys.stdin], [], [], 0.05)[0]:
+        pass
 
 uvloop.run(main())
 """

@@ -28,7 +28,7 @@ from ebb_scaler.backend import keys as backend_keys
 from ebb_scaler.backend.endpoint import Instance
 from ebb_scaler.backend.interface import Listener, Room, Shortage
 from ebb_scaler.backend.keys import Key
-from ebb_scaler.backend.replies import BackendError, parse_info
+from ebb_scaler.backend.replies import BackendError
 from ebb_scaler.eviction import watermarks
 
 log = logging.getLogger(__name__)
@@ -112,9 +112,6 @@ class Backend:
 
     def refuse_servers(self, description_by_run_id: Mapping[str, str]) -> None:
         self.links.other_servers = description_by_run_id
-
-    async def identify(self) -> str:
-        return parse_info(await self.call(b"INFO", b"server")).get("run_id", "")
 
     @property
     def up(self) -> bool:

@@ -56,9 +56,6 @@ class Shard(Server, Protocol):
     @property
     def shortage(self) -> Shortage: ...
 
-    async def identify(self) -> str:
-        """The server's run ID, which changes when it restarts."""
-
     def refuse_servers(self, description_by_run_id: Mapping[str, str]) -> None:
         """Send no request to these servers, should the address come to lead to one."""
 

@@ -8,6 +8,7 @@ from ebb_scaler.backend.interface import Shard
 from ebb_scaler.backend.keys import KEY_OVERHEAD_BYTES
 from ebb_scaler.context import Context
 from ebb_scaler.eviction.adoption import adopt_keys
+from ebb_scaler.state.known_servers import Identity
 from ebb_scaler.supervisor import supervise
 
 CHECK_S = 0.5
@@ -26,22 +27,24 @@ class Inventory:
         self._context = context
         self._path = context.path
         self._cache = context.cache
-        self._run_ids: dict[Shard, tuple[str, str]] = {}
+        self._identities: dict[Shard, tuple[str, Identity]] = {}
         self._adopt_again = False
         self._adoptions: dict[Shard, asyncio.Task[None]] = {}
 
     def forget(self, shard: Shard) -> None:
         """The instance has lost its keys."""
-        self._run_ids.pop(shard, None)
+        self._identities.pop(shard, None)
         self._path.flush_accesses()
         self._cache.forget_shard(shard.instance.shard)
 
-    def has_restarted(self, shard: Shard, run_id: str) -> bool:
+    def has_restarted(self, shard: Shard, identity: Identity) -> bool:
+        """Whether another process now answers, which may lack keys that the last one had."""
         name = shard.instance.name
-        known_name, known_id = self._run_ids.get(shard, (name, run_id))
-        self._run_ids[shard] = name, run_id
+        known_name, known = self._identities.get(shard, (name, identity))
+        self._identities[shard] = name, identity
         # Under another name it is a promoted replica, which has the keys.
-        return known_name == name and known_id != run_id
+        is_new = known_name == name and known.run_id != identity.run_id
+        return is_new and not identity.has_all_of(known)
 
     def adopt(self, shard: Shard, pool: Resizes) -> None:
         if not self._context.learns:
@@ -64,7 +67,7 @@ class Inventory:
     async def run(self, pool: Resizes) -> None:
         try:
             while True:
-                for table in (self._run_ids, self._adoptions):
+                for table in (self._identities, self._adoptions):
                     for shard in table.keys() - self._path.shards.values():
                         del table[shard]
                 if self._adopt_again and not pool.resizing:

@@ -10,6 +10,7 @@ from ebb_scaler.context import Context
 from ebb_scaler.eviction.inventory import Inventory
 from ebb_scaler.losses import Cause
 from ebb_scaler.pool.base import BasePool
+from ebb_scaler.state.known_servers import identify
 from ebb_scaler.supervisor import supervise
 
 CHECK_S = 0.5
@@ -61,9 +62,9 @@ class HealthCheck:
 
     async def _see_if_restarted(self, shard: Shard) -> None:
         name = shard.instance.name
-        run_id = await shard.identify()
+        identity = await identify(shard)
         await self._pool.verify(shard)
-        if name == shard.instance.name and self._inventory.has_restarted(shard, run_id):
+        if name == shard.instance.name and self._inventory.has_restarted(shard, identity):
             message = f"Instance {name} has restarted. Keys that it had not saved are lost"
             self._context.losses.record(Cause.INSTANCE_LOST, message)
             self._inventory.forget(shard)

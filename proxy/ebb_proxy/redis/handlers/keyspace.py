@@ -14,7 +14,7 @@ from ebb_proxy.resp.frame import Frame, encode
 from ebb_proxy.resp.replies import elements, is_error, string_length
 from ebb_proxy.routing.router import merge_replies
 
-_POSITIONS = 256
+_POSITIONS = 512
 _GENERATIONS = 256
 _MAX_DRAWS = 100
 _DBSIZE = encode([b"DBSIZE"])

@@ -107,7 +107,9 @@ class StandaloneFleet(Fleet):
             self.generation += 1
             giving = set(sources.values())
             self._holders = {*owners, *giving}
-            self.scan_order = sorted(self._holders, key=lambda n: (n not in giving, n))
+            # One that both gives and takes comes twice: before every taker, and after every giver.
+            taking = {owners[slot] for slot in sources}
+            self.scan_order = sorted(giving) + sorted((self._holders - giving) | taking)
             for backend in self.backends:
                 if backend in inbound and backend.inbound is None:
                     mover = KeyMover(backend, self.listener, self.stats)

@@ -97,7 +97,8 @@ class StaleKeys:
     @contextmanager
     def _reach(self, instance: Instance) -> Iterator[Server]:
         # A shard's own connections are sure to lead to the right server.
-        if (shard := self._path.shards.get(instance.shard)) and shard.instance == instance:
+        shard = self._path.shards.get(instance.shard)
+        if shard and shard.instance == instance and not shard.is_cut_off:
             yield shard
         else:
             with closing(self._path.probe(instance, PAGE_TIMEOUT_S)) as probe:
