@@ -7,6 +7,7 @@ a large key or a hash tag, they are then moved by their bytes.
 import math
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
+from itertools import groupby
 
 from ebb_policy.slots import SLOT_COUNT
 from ebb_scaler.eviction.memory_meter import SlotLoad
@@ -55,11 +56,13 @@ def place_slots(
 ) -> list[int]:
     """The owner of each slot. `room_bytes` is what each shard that stays can hold."""
     least_bytes = min(room_bytes.values())
-    staying = {n for n, size in enumerate(load.protected) if size > STAYING_SHARE * least_bytes}
+    staying = set(slots_above(load.protected, STAYING_SHARE * least_bytes))
     owners = assign_slots(list(room_bytes), current, staying)
     if len(room_bytes) > 1 and max(room_bytes.values()) < math.inf:
         # What must stay has the last word.
-        demand = [min(size, least_bytes) for size in load.demand]
+        demand = list(load.demand)
+        for slot in slots_above(demand, least_bytes):
+            demand[slot] = least_bytes
         _balance(owners, current, demand, room_bytes, 1, CHANCE_SKEW)
         _balance(owners, current, load.protected, room_bytes, PLACED_SHARE, 1.02)
         _balance(owners, current, load.pinned, room_bytes, PLACED_SHARE, 1.02)
@@ -67,10 +70,20 @@ def place_slots(
 
 
 def bytes_by_shard(owners: Sequence[int], sizes: Sequence[float]) -> dict[int, float]:
-    totals = dict.fromkeys(set(owners), 0.0)
-    for owner, size in zip(owners, sizes, strict=True):
-        totals[owner] += size
+    totals: dict[int, float] = {}
+    start = 0
+    # By runs of slots, which are few.
+    for owner, run in groupby(owners):
+        stop = start + len(list(run))
+        totals[owner] = totals.get(owner, 0) + sum(sizes[start:stop])
+        start = stop
     return totals
+
+
+def slots_above(sizes: Sequence[float], limit_bytes: float) -> list[int]:
+    if max(sizes, default=0) <= limit_bytes:
+        return []
+    return [slot for slot, size in enumerate(sizes) if size > limit_bytes]
 
 
 def overflow_bytes(owners: Sequence[int], sizes: Sequence[float], limit_bytes: float) -> float:
@@ -78,7 +91,7 @@ def overflow_bytes(owners: Sequence[int], sizes: Sequence[float], limit_bytes: f
     over_bytes = sum(
         max(0.0, size - limit_bytes) for size in bytes_by_shard(owners, sizes).values()
     )
-    return over_bytes - sum(size - limit_bytes for size in sizes if size > limit_bytes)
+    return over_bytes - sum(sizes[slot] - limit_bytes for slot in slots_above(sizes, limit_bytes))
 
 
 def _balance(
@@ -99,7 +112,7 @@ def _balance(
     empty_bytes = EMPTY_SHARE * sum(room_bytes.values()) / SLOT_COUNT
     spare = {shard: (fill + EMPTY_SHARE) * size for shard, size in room_bytes.items()}
     counts = Counter(owners)
-    heavy = [slot for slot, size in enumerate(sizes) if size > HEAVY_SHARE * least_bytes]
+    heavy = slots_above(sizes, HEAVY_SHARE * least_bytes)
     light = [slot for slot, size in enumerate(sizes) if size <= HEAVY_SHARE * least_bytes]
     # The heavy go first, while there is room to choose from.
     for slots in (sorted(heavy, key=sizes.__getitem__), light[::-1]):

@@ -15,7 +15,7 @@ from typing import Literal
 from ebb_policy.units import format_bytes
 from ebb_scaler.eviction.memory_meter import SlotLoad
 from ebb_scaler.eviction.watermarks import GROW_SHARE, PLACED_SHARE, SHRINK_SHARE, usable_bytes
-from ebb_scaler.pool.slot_plan import bytes_by_shard, overflow_bytes, place_slots
+from ebb_scaler.pool.slot_plan import bytes_by_shard, overflow_bytes, place_slots, slots_above
 from ebb_scaler.settings import PoolSettings, ScalerSettings
 
 # Shares of an instance. Slots are moved for no smaller a gain: for keys that must stay, and for
@@ -150,7 +150,7 @@ class Planner:
         margin = self._scaler.margin if self._billing == "instance" else 0.0
         usable_bytes, sizes = self._usable_bytes, demand.slots.demand if demand.slots else ()
         # A slot cannot be split, so one instance is all that it can use.
-        oversized = [size for size in sizes if size * (1 + margin) > usable_bytes]
+        oversized = [sizes[slot] for slot in slots_above(sizes, usable_bytes / (1 + margin))]
         load = len(oversized) + max(0, demand_bytes - sum(oversized)) * (1 + margin) / usable_bytes
         wanted = instances = self._round(load)
         reason = (
@@ -206,7 +206,9 @@ class Planner:
         held = bytes_by_shard(demand.owners, sizes).values()
         spare_bytes = sum(max(0.0, usable_bytes - size) for size in held)
         least_bytes = LEAST_REBALANCE * usable_bytes
-        return min(spare_bytes, overflow_bytes(demand.owners, sizes, usable_bytes)) > least_bytes
+        if min(spare_bytes, sum(max(0.0, size - usable_bytes) for size in held)) <= least_bytes:
+            return False
+        return overflow_bytes(demand.owners, sizes, usable_bytes) > least_bytes
 
     def _schedule_after(self, now_s: float) -> None:
         """Epochs keep their phase, however late a decision is and however many were skipped."""
