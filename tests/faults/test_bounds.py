@@ -52,6 +52,18 @@ def test_a_writer_faster_than_its_backend_costs_bounded_memory(
     assert memory_bytes(proxy, "VmHWM") - before < 100 * MB
 
 
+@pytest.mark.parametrize("read", ["GET", "HGETALL"])
+def test_misses_on_long_keys_cost_bounded_memory(start_proxy, read):
+    proxy = start_proxy()
+    wire = proxy.wire()
+    before = memory_bytes(proxy, "VmRSS")
+    for start in range(0, 40_000, 100):  # 300 MB of names, of ever new lengths
+        names = [str(n).ljust(7000 + n // 40, "x") for n in range(start, start + 100)]
+        wire.pipeline(*[f"{read} {name}" for name in names])
+    assert proxy.status()["misses"] == 40_000 or read != "GET"
+    assert memory_bytes(proxy, "VmHWM") - before < 80 * MB
+
+
 def test_5000_connections(proxy):
     limits = resource.getrlimit(resource.RLIMIT_NOFILE)
     if limits[1] < 6000:

@@ -72,6 +72,18 @@ def test_an_unstored_ghost_gives_way_in_a_full_table():
     assert (cache.ghosts, cache.untracked, cache.stored_bytes) == (2, 0, 3)
 
 
+def test_long_names_of_absent_keys_give_way_and_those_of_stored_keys_do_not():
+    cache = make_cache()
+    stored = [(b"s%d" % n).ljust(8000) for n in range(5000)]
+    feed(cache, *[(0, Op.WRITE, name, 1) for name in stored])
+    for start in range(0, 40_000, 1000):
+        feed(cache, *[(0, Op.MISS, (b"%d" % n).ljust(8000)) for n in range(start, start + 1000)])
+    assert (cache.misses, cache.untracked) == (40_000, 0)
+    assert 5000 < cache.ghosts < 15_000
+    cache.advance(1e6)
+    assert sorted(take_victims(cache)) == sorted(stored)
+
+
 def test_adoption_settles_a_key_known_only_from_hits_and_leaves_others_alone():
     cache = make_cache()
     feed(cache, (0, Op.HIT, b"seen", 10), (0, Op.PIN, b"lock", 10), seed=7)
