@@ -145,6 +145,27 @@ def test_large_replies_do_not_make_a_full_instance_refuse_writes(start_proxy):
     assert client.exists(*(f"small:{number}" for number in range(30))) == 30
 
 
+@pytest.mark.parametrize("watches", [False, True])
+def test_a_transaction_that_a_server_turns_away_runs_once_or_not_at_all(
+    start_proxy, start_server, watches
+):
+    server = start_server("--maxmemory", "16mb")
+    proxy = start_proxy(**static(server, pool__may_evict=True))
+    client, direct, wire = proxy.client(), server.client(), proxy.wire()
+    count = 0
+    for turn in range(5):
+        direct.config_set("maxmemory", "16mb")
+        cache(client, f"page:{turn}:{{}}", 8 * MB)
+        direct.config_set("maxmemory", "6mb")  # before the proxy has looked
+        first = "WATCH a" if watches else "PING"
+        *_, reply, after = wire.pipeline(first, "MULTI", "INCR a", "SET b 1", "EXEC", "ECHO x")
+        if not (watches and reply.startswith(b"-EXECABORT")):
+            count += 1
+            assert reply == b"*2\r\n:%d\r\n+OK\r\n" % count
+        assert (after, int(client.get("a") or 0)) == (b"$1\r\nx\r\n", count)
+    assert direct.info("errorstats")["errorstat_OOM"]["count"]
+
+
 @pytest.mark.parametrize("fill", [cache, write])
 def test_one_hash_tag_buys_no_instance(start_proxy, fill):
     proxy = start_proxy(**SMALL, clock="replay", prices__miss=1e-3)

@@ -20,6 +20,7 @@ cdef class Link(Writer):
     cdef public object on_push
     cdef public object on_closed
     cdef public object on_refusal
+    cdef int _skipped
     cdef bytes _skipped_error
     cdef Recorder _recorder
     cdef object _on_fault

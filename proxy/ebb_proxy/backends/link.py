@@ -83,6 +83,8 @@ class Link(Writer):
         self.quiet_checks = 0
         self.silent_checks = 0
         self._urgent = urgent
+        # Of the first request's extra replies. It may be sent again, so it keeps no count itself.
+        self._skipped = 0
         self._skipped_error: bytes | None = None
         self._recorder = recorder
         self._on_fault = on_fault
@@ -168,6 +170,7 @@ class Link(Writer):
         assert request is not None
         self._first = request.next_sent
         request.next_sent = None
+        self._skipped = 0
         self._skipped_error = None
         if self._first is None:
             self._last = None
@@ -187,8 +190,8 @@ class Link(Writer):
                 if self.on_push is None:
                     raise wire.ProtocolError("the server sent a reply that nobody asked for")
                 self.on_push(reply)
-            elif self._first.extra_replies:
-                self._first.extra_replies -= 1
+            elif self._skipped < self._first.extra_replies:
+                self._skipped += 1
                 if self._skipped_error is None and is_error(reply):
                     self._skipped_error = reply
             else:

@@ -127,9 +127,9 @@ class BasePool(ABC):
             most_bytes = LOW_MARK * rules[number].max_bytes - SERVER_OVERHEAD_BYTES
             if size_bytes > max(most_bytes, before.get(number, 0) + MIN_GAIN_BYTES):
                 raise NoRoom(
-                    f"{format_bytes(sum(load.pinned))} may not be evicted. With {len(shards)} "
-                    f"instances, one would get {format_bytes(size_bytes)} of that, and has room "
-                    f"for {format_bytes(most_bytes)}"
+                    f"{format_bytes(sum(load.pinned))} may not be evicted. In a pool of "
+                    f"{len(shards)}, an instance would get {format_bytes(size_bytes)} of that, "
+                    f"and has room for {format_bytes(most_bytes)}"
                 )
         return owners, load
 
