@@ -139,17 +139,11 @@ class Crowd:
 
     def _check(self, client, name):
         size_bytes, block = self._held[name]
-        try:
-            if name.startswith("list"):
-                found = 1000 * client.llen(name), client.lindex(name, 0), client.lindex(name, -1)
-            else:
-                found = (
-                    client.strlen(name),
-                    client.getrange(name, 0, 999),
-                    client.getrange(name, -1000, -1),
-                )
-        except redis.OutOfMemoryError:
-            return  # it is on its way to an instance that has no room, and will be sent back
+        if name.startswith("list"):
+            found = 1000 * client.llen(name), client.lindex(name, 0), client.lindex(name, -1)
+        else:
+            ends = client.getrange(name, 0, 999), client.getrange(name, -1000, -1)
+            found = client.strlen(name), *ends
         self.done["checked"] += 1
         if found != (size_bytes, block, block):
             del self._held[name]

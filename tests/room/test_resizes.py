@@ -1,9 +1,13 @@
 """A resize keeps what it must, or is refused."""
 
+import threading
+from contextlib import closing
+
 import pytest
 import redis
 
 from tests.faults.pools import ListedPool
+from tests.faults.relay import Relay
 from tests.room.fill import MB, SMALL, cache, losses, noise, push, settled, write
 from tests.servers import key_on, wait_until
 
@@ -79,6 +83,32 @@ def test_a_target_that_fills_in_mid_move_sends_the_keys_back(start_proxy, start_
     assert "has no room" in status["last_failure"] and status["proxy"]["moved_keys"]
     assert [client.llen(name) for name in names] == [100] * 100
     assert (first.client().dbsize(), second.client().dbsize()) == (100, 0)
+
+
+def test_a_key_with_no_room_to_move_can_be_read_and_deleted(start_proxy, start_server, tmp_path):
+    first, second = start_server(), start_server("--maxmemory", 64 * MB)
+    armed, scanning, go_on = (threading.Event() for _ in range(3))
+
+    def hold_the_sweep(data):
+        if armed.is_set() and b"SCAN" in data and pool.proxy.status()["resizes"] > resizes:
+            scanning.set()
+            go_on.wait()
+
+    with closing(Relay(first, hold_the_sweep)) as relay:
+        pool = ListedPool(start_proxy, [relay], tmp_path)
+        client, resizes = pool.proxy.client(db=1), pool.proxy.status()["resizes"]
+        pool.proxy.client().set("small", 1)
+        push(client, "large", 6 * MB)
+        armed.set()
+        pool.use([second])
+        wait_until(scanning.is_set)
+        second.client().config_set("maxmemory", 4 * MB)
+        with pytest.raises(redis.OutOfMemoryError):
+            client.rpush("large", "more")
+        assert (client.llen("large"), client.delete("large"), client.llen("large")) == (6000, 1, 0)
+        go_on.set()
+        settled(pool.proxy)
+        assert not client.exists("large") and second.client().exists("small")
 
 
 @pytest.mark.parametrize("last", ["SET {} new", "DEL {}"])

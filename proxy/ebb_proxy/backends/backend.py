@@ -11,7 +11,7 @@ import logging
 import math
 from collections import deque
 from collections.abc import AsyncIterator, Iterable, Mapping, Sequence
-from contextlib import asynccontextmanager
+from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from typing import Any, Protocol
 
 from ebb_proxy.backends.fills import Fills
@@ -28,7 +28,7 @@ from ebb_scaler.backend import keys as backend_keys
 from ebb_scaler.backend.endpoint import Instance
 from ebb_scaler.backend.interface import Listener, Room, Shortage
 from ebb_scaler.backend.keys import Key
-from ebb_scaler.backend.replies import BackendError
+from ebb_scaler.backend.replies import BackendError, NoRoom
 from ebb_scaler.eviction import watermarks
 
 log = logging.getLogger(__name__)
@@ -70,6 +70,8 @@ class Inbound(Protocol):
     def awaits(self, key: Key) -> bool: ...
 
     async def fetch(self, keys: Iterable[Key], in_demand: bool) -> dict[Key, BackendError]: ...
+
+    def holding(self, key: Key) -> AbstractAsyncContextManager["Backend | None"]: ...
 
 
 class Backend:
@@ -275,12 +277,34 @@ class Backend:
             failed = (
                 [failures[key] for key in request.all_keys() if key in failures] if failures else []
             )
+            if failed and isinstance(failed[0], NoRoom):
+                failed = await self._serve_at_source(request, failed)
             if failed and request in self._waiting:
                 self._waiting.remove(request)
                 self.links.fail(request, wire.error(str(failed[0])))
         self._fetching = None
         self._fetching_for = []
         self.release()
+
+    async def _serve_at_source(
+        self, request: Request, failed: list[BackendError]
+    ) -> list[BackendError]:
+        """A key with no room here can still be read or deleted. Returns what stops the request."""
+        keys = request.all_keys()
+        is_plain = request.command is not None and request.link is None and len(keys) == 1
+        if self.inbound is None or request.grows or not is_plain:
+            return failed
+        try:
+            async with self.inbound.holding(keys[0]) as source:
+                if source is not None and request.keys_arrived and request in self._waiting:
+                    if self._filling or request.sink.client() in self._held.clients:
+                        return failed
+                    self._waiting.remove(request)
+                    source.links.send(request)
+                    await source.ask([b"PING"], request.db, request.protocol)
+        except BackendError as error:
+            return [error]
+        return []
 
     async def end_inbound(self) -> None:
         """Every key has arrived."""

@@ -1,12 +1,13 @@
 """Brings the keys of newly assigned slots to one instance.
 
-Nothing writes to a moving slot on its old instance, and a key is served from the new one only
+Nothing adds a key to a moving slot on its old instance, and a key is served from the new one only
 after the old one has dropped it. So a key is never current in two places, and a move that is
 interrupted anywhere can simply be done again, or be turned around.
 """
 
 import asyncio
-from collections.abc import Iterable, Iterator
+from collections.abc import AsyncIterator, Iterable, Iterator
+from contextlib import asynccontextmanager
 from typing import Any
 
 from ebb_policy.slots import key_slot
@@ -85,6 +86,13 @@ class KeyMover:
                     if in_demand:
                         self._remember(db, [name for name in names if name not in stuck])
         return failures
+
+    @asynccontextmanager
+    async def holding(self, key: Key) -> AsyncIterator[Backend | None]:
+        """Keep a key from moving. Gives its source, if that still has it."""
+        async with self.lock:
+            source = self.source_of(key)
+            yield source if source and await source.call(b"EXISTS", key[1], db=key[0]) else None
 
     async def _fetch_tagged(self, source: Backend, slot: int) -> None:
         """A script may use any key with its hash tag. One pass lists them, for every slot."""
