@@ -89,6 +89,10 @@ class VirtualCache:
         """The parts of `shard_bytes` that are pinned, and that are owed their break-even time."""
     def bytes_by_slot(self) -> tuple[list[int], list[int], list[int], list[int]]:
         """Unpinned keys before their deadline (from a sample); stored; pinned; and owed keys."""
+    def pins_from(self, start: int, records: int) -> tuple[list[tuple[int, bytes]], int]:
+        """Keys that a command has pinned, and the next `start`. That is 0 at first and at last."""
+    def manages_all(self, key: bytes) -> bool:
+        """Whether the key is in a `manage_all` class."""
     def keeps(self, key: bytes) -> bool:
         """Whether the key is in a `keep` class."""
     def idle_s(self, db: int, key: bytes) -> float | None:

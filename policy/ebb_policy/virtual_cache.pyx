@@ -143,6 +143,20 @@ cdef class VirtualCache(Shards):
                 keys.append((ghost.db, key))
         return keys
 
+    def pins_from(self, int64_t start, int64_t records):
+        cdef int64_t number, end = min(start + records, <int64_t>self._table.end)
+        cdef Ghost* ghost
+        keys = []
+        for number in range(max(start, 1), end):
+            ghost = self._table.at(number)
+            if own_pins(ghost) == PINNED:
+                key = self._table.keys.text(ghost.key)[:self._table.keys.length(ghost.key)]
+                keys.append((ghost.db, key))
+        return keys, end if end < self._table.end else 0
+
+    def manages_all(self, bytes key not None):
+        return bool(self._tariff.terms[self._tariff.class_of(key, len(key))].manage_all)
+
     def keeps(self, bytes key not None):
         cdef ClassTerms* terms = &self._tariff.terms[self._tariff.class_of(key, len(key))]
         return terms.keep and not terms.manage_all

@@ -72,13 +72,14 @@ class Scaler:
         self._sizer = sizer = Sizer(parts, pool, meter)
         self._write_room = WriteRoom(context, meter, rules, evictor, self._move_room, sizer)
         self._ticker = Ticker(context, pool, meter, evictor, self._write_room, billing, sizer)
-        self._checkpoints = Checkpoints(
-            context.state,
-            [
-                Checkpoint("ledger", billing.accounts.to_json, billing.accounts.restore),
-                Checkpoint("policy", cache.learned, cache.restore),
-            ],
-        )
+        checkpoints = [
+            Checkpoint("ledger", billing.accounts.to_json, billing.accounts.restore),
+            Checkpoint("policy", cache.learned, cache.restore),
+        ]
+        self._pins = self._inventory.pins if provisioner.outlives_proxy and context.learns else None
+        if self._pins:
+            checkpoints.append(Checkpoint("pins", self._pins.to_json, self._pins.restore))
+        self._checkpoints = Checkpoints(context.state, checkpoints)
         self._tasks: list[asyncio.Task[None]] = []
 
     async def open(self) -> None:
@@ -98,6 +99,8 @@ class Scaler:
             "inventory": lambda: self._inventory.run(pool),
             "checkpoints": self._checkpoints.run,
         }
+        if self._pins:
+            jobs["saved pins"] = self._pins.run
         if self._ranking:
             jobs["lbsc ranking"] = self._ranking.run
         self._tasks = [supervise(name, job) for name, job in jobs.items()]
@@ -110,6 +113,8 @@ class Scaler:
         if self._tasks:
             self._log_what_ends_with_us()
             self._billing.settle()
+            if self._pins:
+                await self._pins.refresh()
             await self._checkpoints.save()
         await self.pool.close()
 

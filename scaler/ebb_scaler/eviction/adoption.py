@@ -9,6 +9,7 @@ from ebb_scaler.backend.interface import DataPath, Shard
 from ebb_scaler.backend.keys import KEY_OVERHEAD_BYTES, SHARED_KEYS, scan_keys
 from ebb_scaler.backend.replies import BackendError, is_blocked, is_busy
 from ebb_scaler.clock import Clock, WallClock
+from ebb_scaler.eviction.saved_pins import SavedPins
 
 log = logging.getLogger(__name__)
 
@@ -19,7 +20,7 @@ MAX_COUNTER_BYTES = 20
 
 
 async def adopt_keys(
-    shard: Shard, path: DataPath, cache: VirtualCache, clock: Clock, moving: bool
+    shard: Shard, path: DataPath, cache: VirtualCache, pins: SavedPins, clock: Clock, moving: bool
 ) -> None:
     number = shard.instance.shard
     # None of these counts as a use of the key.
@@ -41,6 +42,7 @@ async def adopt_keys(
                     size_bytes = max(0, usage_bytes - len(name) - KEY_OVERHEAD_BYTES)
                     maybe_lock = ttl_ms >= 0 and size_bytes <= MAX_LOCK_BYTES
                     pinned = maybe_lock or encoding not in (b"raw", b"embstr")
+                    pinned = pinned or pins.holds(db, name)
                     ttl_s = max(ttl_ms, 0) / 1000 if isinstance(clock, WallClock) else 0
                     cache.adopt(name, db, size_bytes, ttl_s, pinned, clock.now_s(), path.hash_seed)
             if strays and not moving and path.owners == owners:

@@ -8,6 +8,7 @@ from ebb_scaler.backend.interface import Shard
 from ebb_scaler.backend.keys import KEY_OVERHEAD_BYTES
 from ebb_scaler.context import Context
 from ebb_scaler.eviction.adoption import adopt_keys
+from ebb_scaler.eviction.saved_pins import SavedPins
 from ebb_scaler.state.known_servers import Identity
 from ebb_scaler.supervisor import supervise
 
@@ -27,6 +28,7 @@ class Inventory:
         self._context = context
         self._path = context.path
         self._cache = context.cache
+        self.pins = SavedPins(context.cache, lambda: self.adopting)
         self._identities: dict[Shard, tuple[str, Identity]] = {}
         self._adopt_again = False
         self._adoptions: dict[Shard, asyncio.Task[None]] = {}
@@ -60,7 +62,7 @@ class Inventory:
 
     async def _adopt(self, shard: Shard, pool: Resizes) -> None:
         resizes, resizing = pool.resizes, pool.resizing
-        await adopt_keys(shard, self._path, self._cache, self._context.clock, resizing)
+        await adopt_keys(shard, self._path, self._cache, self.pins, self._context.clock, resizing)
         # A key that moves can slip between the scans of two instances.
         self._adopt_again |= resizing or pool.resizing or resizes != pool.resizes
 
