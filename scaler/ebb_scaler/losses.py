@@ -49,7 +49,8 @@ class Losses:
                 self._logged_at_s[cause] = now_s
                 keys = self._unlogged.pop(cause)
                 facts = {"event": "loss", "cause": cause, "keys": keys}
-                log.warning("Lost %d keys. %s", keys, self._last[cause][1], extra={"facts": facts})
+                lost = "1 key" if keys == 1 else f"{keys} keys"
+                log.warning("Lost %s. %s", lost, self._last[cause][1], extra={"facts": facts})
 
     def describe(self) -> dict[str, Any]:
         described: dict[str, dict[str, Any]] = {}

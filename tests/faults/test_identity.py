@@ -262,6 +262,23 @@ async def test_observe_mode_does_not_finish_a_move(serve, start_server, start_re
         assert await proxy.read() == OLD
 
 
+async def test_a_restart_does_not_abandon_a_server_that_was_being_emptied(
+    serve, start_server, start_relay
+):
+    a, b, arrive = start_server(), start_server(), threading.Event()
+    moving = threading.Event()
+    relay = start_relay(a, lambda data: b"DUMP" in data and (moving.set(), arrive.wait()))
+    fill(a)
+    async with serve(relay) as proxy:
+        await proxy.service.reload(proxy.settings([b]))
+        await until(moving.is_set)
+    arrive.set()
+    assert "still being emptied" in await refusal(serve(b))
+    async with serve(a, b) as proxy:
+        await proxy.reload(b)
+        assert await proxy.read() == OLD
+
+
 async def test_a_lost_state_is_rebuilt_from_the_keys(serve, start_server, tmp_path):
     a, b, c = start_server(), start_server(), start_server()
     fill(a)

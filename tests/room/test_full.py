@@ -1,5 +1,6 @@
 """What gives way, and in which order, when instances fill."""
 
+import json
 import threading
 
 import pytest
@@ -214,6 +215,58 @@ def test_with_the_operators_word_it_is_a_cache_for_strings_alone(start_proxy, st
             push(client, f"list:{number}", 100_000)
     assert number > 100 and client.exists(*(f"list:{n}" for n in range(number))) == number
     assert server.client().config_get("maxmemory-policy") == {"maxmemory-policy": "noeviction"}
+
+
+@pytest.mark.parametrize("killed", [False, True])
+def test_what_was_pinned_stays_pinned_over_a_restart(start_proxy, start_server, tmp_path, killed):
+    server = start_server("--maxmemory", 16 * MB)
+    settings = static(server, pool__may_evict=True, state_dir=str(tmp_path))
+    proxy = start_proxy(**settings)
+    commands = ["INCRBYFLOAT a 1.5", "SETBIT b 900 1", "PFADD c x", "APPEND d log", "SETNX e owner"]
+    proxy.wire().pipeline(*commands, f"SET f {'x' * 80} NX EX 600", "SET entry value")
+    if killed:
+        saved = tmp_path / "pins.json"
+        wait_until(lambda: saved.exists() and len(json.loads(saved.read_text())["data"]) == 32)
+        proxy.process.kill()
+    proxy.stop()
+    client = start_proxy(**settings).client()
+    write(client, "page:{}", 30 * MB)
+    assert (client.exists(*"abcdef"), client.exists("entry")) == (6, 0)
+
+
+@pytest.mark.parametrize("may_evict", [False, True])
+def test_a_volatile_policy_keeps_strings_without_a_ttl(start_proxy, start_server, may_evict):
+    server = start_server("--maxmemory", 16 * MB, "--maxmemory-policy", "volatile-lru")
+    before = write(server.client(), "user:{}", 2 * MB)
+    client = start_proxy(**static(server, pool__may_evict=may_evict)).client()
+    since = write(client, "order:{}", 2 * MB)
+    assert len(write(client, "page:{}", 30 * MB, ex=3600)) == 3000
+    assert client.exists(*before, *since) == (0 if may_evict else 400)
+
+
+def test_an_entry_that_became_a_list_unseen_stays_on_a_users_server(start_proxy, start_server):
+    server = start_server("--maxmemory", 16 * MB)
+    client = start_proxy(**static(server, pool__may_evict=True)).client()
+    client.set("{a}b", noise(50_000))
+    client.eval("redis.call('DEL', '{a}b') redis.call('RPUSH', '{a}b', 1)", 1, "{a}")
+    write(client, "page:{}", 30 * MB)
+    assert client.llen("{a}b") == 1
+
+
+def test_a_key_that_outgrows_its_instance_takes_no_other_with_it(start_proxy):
+    proxy = start_proxy(**ONE)
+    client = proxy.client()
+    make_bystanders(client)
+    client.setbit("seen", 8 * 20 * MB, 1)
+    write(client, "keep:{}", MB)
+    wait_until(lambda: losses(proxy))
+    assert bystanders_stand(client) and not client.exists("seen")
+
+
+def test_keep_keys_that_a_server_evicts_are_reported_in_observe_mode(start_proxy):
+    proxy = start_proxy(**ONE, scaler__mode="observe")
+    write(proxy.client(), "keep:{}", 20 * MB)
+    wait_until(lambda: "server_evicted" in losses(proxy))
 
 
 @pytest.mark.parametrize(("policy", "lasting_go"), [("allkeys-lru", True), ("volatile-lru", False)])

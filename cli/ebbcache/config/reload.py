@@ -12,7 +12,7 @@ RELOADABLE = (
     "prices.", "classes", "limits.", "auth.", "tls.", "log.", "scaler.", "baseline.", "simulator.",
     "policy.min_ttl", "policy.max_ghosts", "policy.model",
     "pool.addresses", "pool.min_instances", "pool.max_instances", "pool.replace_after",
-    "pool.trust_keys_on", "pool.discard_keys_on",
+    "pool.may_evict", "pool.trust_keys_on", "pool.discard_keys_on",
 )  # fmt: skip
 FIXED = ("prices.billing", "scaler.mode")
 

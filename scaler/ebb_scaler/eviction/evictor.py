@@ -21,6 +21,7 @@ log = logging.getLogger(__name__)
 
 # An instance serves no client while a batch is deleted.
 MAX_BATCH_KEYS = 512
+_ENTRY_TYPES = (b"string", b"none")
 
 # Another proxy may just have made the key a lock, a counter or a list, with the news still on its
 # way. Those are short or not strings, so such a key goes only if it has been idle for a while.
@@ -56,7 +57,7 @@ class Evictor:
                 log.warning("Could not evict from %s: %s", shard.instance.name, error)
 
     async def evict(self, shard: Shard, want_bytes: float, reach: Reach) -> int:
-        """One batch, of about `want_bytes` in the backend. Returns the number of keys."""
+        """One batch, of about `want_bytes` in the backend. Returns the keys dealt with."""
         number, keys = shard.instance.shard, []
         want_bytes /= self._meter.size_factor
         # The pause lets the policy hear of every request before it chooses, and keeps a new lock
@@ -70,12 +71,33 @@ class Evictor:
             keys = keys or self._context.cache.victims(number, want_bytes, MAX_BATCH_KEYS, reach)
             if self._ranking:
                 self._ranking.forget(keys)
+            pinned = await self._pin_mistakes(number, keys)
+            keys = [key for key in keys if key not in pinned]
             if self._context.lease is not None:
                 keys = await self._delete_if_safe(shard, keys)
             elif keys:
                 await self._path.delete(number, keys)
         await asyncio.sleep(0)
-        return len(keys)
+        return len(keys) + len(pinned)
+
+    async def _pin_mistakes(self, number: int, keys: list[Key]) -> set[Key]:
+        """A user's server may hold what we never saw written, or promise to keep some keys."""
+        cache, mistakes = self._context.cache, set[Key]()
+        for holder in {number, *self._path.sources_of(number)}:
+            rules = self._rules.of(self._meter.readings[holder])
+            if not rules.is_users:
+                continue
+            questions = (b"TYPE", b"PTTL") if rules.only_expiring else (b"TYPE",)
+            for db in {db for db, _ in keys}:
+                names = [name for each, name in keys if each == db and not cache.manages_all(name)]
+                commands = [(question, name) for name in names for question in questions]
+                answers = await self._path.shards[holder].call_many(commands, db)
+                for (_, name), answer in zip(commands, answers, strict=True):
+                    if answer == -1 or (isinstance(answer, bytes) and answer not in _ENTRY_TYPES):
+                        mistakes.add((db, name))
+        for db, name in mistakes:
+            cache.adopt(name, db, 0, 0, True, self._context.clock.now_s(), self._path.hash_seed)
+        return mistakes
 
     async def _delete_if_safe(self, shard: Shard, keys: list[Key]) -> list[Key]:
         """Returns those that are gone. The policy takes the others back, and tries them later."""

@@ -73,18 +73,18 @@ class LastResort:
         self._found_bytes, self._found_until_s = size_bytes, time.monotonic() + rest_s
         return []
 
-    async def drop(self, sample: list[Candidate], want_bytes: float) -> int:
-        """Returns the number of keys."""
+    async def drop(self, sample: list[Candidate], want_bytes: float, largest_bytes: float) -> int:
+        """Returns the number of keys. One over `largest_bytes` must go anyway, so it is first."""
         context, shard, cache = self._context, self._shard, self._context.cache
 
-        def idle_s(each: Candidate) -> float:
+        def rank(each: Candidate) -> tuple[bool, float]:
             known_s = cache.idle_s(*each.key)
-            return each.idle_s if known_s is None else known_s
+            return each.size_bytes > largest_bytes, each.idle_s if known_s is None else known_s
 
         doomed: list[Candidate] = []
         async with shard.paused():
             context.path.flush_accesses()
-            for each in sorted(sample, key=idle_s, reverse=True):
+            for each in sorted(sample, key=rank, reverse=True):
                 if want_bytes <= 0 or len(doomed) == MAX_DROPPED_KEYS or not context.may_act:
                     break
                 # A reload may have come in between.
@@ -95,10 +95,10 @@ class LastResort:
                 kinds = Counter(each.kind for each in doomed)
                 context.losses.record(
                     Cause.POOL_FULL,
-                    f"{shard.instance.name} is full and the pool cannot grow, so ebbcache evicted "
+                    f"{shard.instance.name} is full and no resize can help, so ebbcache evicted "
                     f"the least recently used keys that are not cache entries (last: "
                     f"{', '.join(f'{count} {kind}' for kind, count in kinds.most_common())}). "
-                    "Add memory, or put what must stay in a class with keep: true",
+                    "Allow more or larger instances, or put what must stay in a keep class",
                     len(doomed),
                 )
                 for each in doomed:

@@ -25,6 +25,9 @@ class Rules:
     """Nothing else gives way below this."""
     evicts: bool
     """Cache entries may be evicted."""
+    only_expiring: bool
+    """Only those that have a TTL."""
+    is_users: bool
     last_resort: Literal["any", "expiring", "none"]
     """Which other keys may go when the pool is full."""
     server_refuses: bool
@@ -40,7 +43,7 @@ class ServerRules:
 
     def of(self, reading: Reading) -> Rules:
         pool, max_bytes = self._context.setup.pool, reading.max_bytes or math.inf
-        refuses = reading.policy == NO_EVICTION
+        refuses, allowed = reading.policy == NO_EVICTION, pool.may_evict or pool.reshard
         is_store = refuses and bool(reading.max_bytes) and not self._ours
         last_resort: Literal["any", "expiring", "none"] = "none"
         if self._ours or reading.policy.startswith("allkeys"):
@@ -50,7 +53,9 @@ class ServerRules:
         return Rules(
             capacity_bytes=min(self.limit_bytes, max_bytes),
             max_bytes=max_bytes,
-            evicts=not self._context.observing and (not is_store or pool.may_evict or pool.reshard),
+            evicts=not self._context.observing and (not is_store or allowed),
+            only_expiring=last_resort == "expiring" and not allowed,
+            is_users=not self._ours,
             last_resort=last_resort,
             server_refuses=refuses,
         )
@@ -62,7 +67,10 @@ class ServerRules:
         }
         last, self._last[shard] = self._last.get(shard), reading
         name = shard.instance.name
-        if last and reading.evicted_keys > last.evicted_keys and not self._context.observing:
+        keeps = any(each.keep for each in self._context.setup.classes)
+        # While we only watch, that is how cache entries go too.
+        matters = keeps or not self._context.observing
+        if last and reading.evicted_keys > last.evicted_keys and matters:
             self._context.losses.record(
                 Cause.SERVER_EVICTED,
                 f"{name} evicted keys by its own policy, {reading.policy}, which spares no kind",
@@ -71,7 +79,7 @@ class ServerRules:
         if last and (last.policy, last.max_bytes) == (reading.policy, reading.max_bytes):
             return
         if self._context.observing:
-            if any(each.keep for each in self._context.setup.classes) and _evicts_itself(reading):
+            if keeps and _evicts_itself(reading):
                 log.warning("%s evicts by %s, keep classes too, in this mode", name, reading.policy)
         elif self._ours:
             await self._configure(shard, reading)
@@ -100,6 +108,13 @@ class ServerRules:
                 "entries, set pool.may_evict: true",
                 name,
             )
+        elif rules.only_expiring:
+            log.info(
+                "%s has maxmemory-policy %s, so only keys with a TTL are evicted: cache entries "
+                "first, and any other once it is full. If plain strings without a TTL are cache "
+                "entries too, set pool.may_evict: true",
+                *(name, reading.policy),
+            )
         elif _evicts_itself(reading):
             log.info(
                 "%s has maxmemory-policy %s. Once %s are taken and no cache entry is left, %s may "
@@ -107,6 +122,8 @@ class ServerRules:
                 *(name, reading.policy, format_bytes(reading.max_bytes)),
                 "any key with a TTL" if rules.last_resort == "expiring" else "any other key",
             )
+        elif self._context.setup.pool.may_evict:
+            log.info("By pool.may_evict, plain strings are evicted from %s, and no other key", name)
         elif rules.capacity_bytes < math.inf or self._context.setup.prices.billing == "usage":
             log.warning(
                 "%s never evicts by itself (maxmemory %d, maxmemory-policy %s), so it may not be a "

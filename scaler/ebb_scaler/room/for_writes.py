@@ -230,7 +230,8 @@ class WriteRoom:
             return _Next.EXCEED
         if short_bytes <= 0 and patient:
             return _Next.WAIT  # for entries that another proxy has only just used
-        if sample and await instance.last_resort.drop(sample, want_bytes):
+        largest_bytes = most_bytes - SERVER_OVERHEAD_BYTES
+        if sample and await instance.last_resort.drop(sample, want_bytes, largest_bytes):
             return _Next.LOOK_AGAIN
         if time.monotonic() - instance.refusal_logged_at_s > REFUSALS_LOGGED_EVERY_S:
             instance.refusal_logged_at_s = time.monotonic()

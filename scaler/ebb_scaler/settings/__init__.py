@@ -70,7 +70,7 @@ class PoolSettings(Section):
     """For a `static` Redis Cluster: let ebbcache move slots among the nodes in `addresses`."""
     may_evict: bool = False
     """For `static`: evict cache entries even from a server that has a `maxmemory` and the policy
-    `noeviction`. `reshard` implies it."""
+    `noeviction`, and those without a TTL under `volatile-*`. `reshard` implies it."""
     trust_keys_on: Addresses = ()
     """Servers, as `host:port` or a socket's path, whose keys are served even though ebbcache cannot
     tell that they are current. Take a server out again once it has joined."""

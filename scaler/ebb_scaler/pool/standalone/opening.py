@@ -68,6 +68,13 @@ class Opening:
         if not lost and members:
             await self._guard.claim(members)
             return Plan(await self._checked(members, members), servers, target)
+        for shard in lost.keys() - set(saved.owners) if members else ():
+            if lost[shard] not in keys.settings.discard_keys_on:
+                raise Doubt(
+                    f"{lost[shard]} was still being emptied when ebbcache stopped. To keep its "
+                    "keys, list it in pool.addresses for this start, and then take it out by a "
+                    "reload. To go on without them, name it in pool.discard_keys_on"
+                )
         if lost and (down := next((each for each in joiners if each.identity is None), None)):
             raise Doubt(
                 f"{', '.join(lost.values())} is no longer listed, and {down.instance.name} may be "

@@ -203,8 +203,9 @@ class StandalonePool(BasePool):
                 await self._place({shard: shard for shard in target}, self._slot_map.owners)
             except NoRoom as error:
                 raise UserError(
-                    f"the keys would not fit on the servers in pool.addresses: {error}. Keep more "
-                    "servers, or raise their maxmemory"
+                    f"the keys would not fit on the servers in pool.addresses: {error}. Raise "
+                    "their maxmemory, or put the address back: a restart without it would give "
+                    "up its keys"
                 ) from None
 
     def _warn_of_spent_words(self) -> None:
