@@ -134,8 +134,9 @@ class StaticPool(ListedPool):
         if list_all:
             self._list(self._servers)
         else:
-            # Or they would be refused when a later resize lists them.
+            # Or the start would stop, and a later resize that lists them be refused.
             self._given_up = [each for each in self._servers if each not in self._listed]
+            self._list(self._listed)
         self.proxy.start()
         self.settle()
 
