@@ -432,9 +432,58 @@ def test_a_proxy_that_was_frozen_gives_way(start_server, proxy_over):
         wire.send("SET", key, "late")
     finally:
         first.process.send_signal(signal.SIGCONT)
-    assert b"another ebbcache" in wire.read()
+    # It may learn first that its connection was closed, and only then why.
+    assert wire.read().startswith(b"-ERR ebbcache")
+    assert b"another ebbcache" in wire.call("SET", key, "later")
     assert "until it is restarted" in first.status()["last_failure"]
     assert not a.client().dbsize()
+
+
+@pytest.mark.parametrize("db", [0, 3], ids=["on an old link", "on a new link"])
+async def test_a_replaced_proxy_writes_nothing_even_before_it_renews(serve, start_server, db):
+    a = start_server()
+    async with serve(a) as first:
+        await first.write("old")
+        for renewing, _ in first.service.scaler_link.scaler.pool._guard._claims.values():
+            renewing.cancel()
+        url = f"redis://{first.service.addresses['redis']}/{db}"
+        async with serve(a, state="second"), redis.asyncio.from_url(url) as client:
+            before = contents(a)
+            with pytest.raises(redis.ResponseError, match="ebbcache"):
+                await client.set("k0", "late")
+            assert contents(a) == before
+
+
+def test_a_write_that_outlives_its_proxy_does_not_land(start_server, start_relay, proxy_over):
+    a, held, arrive = start_server(), threading.Event(), threading.Event()
+    first = proxy_over(start_relay(a, lambda data: b"late" in data and (held.set(), arrive.wait())))
+    first.wire().send("SET", "k", "late")
+    assert held.wait(30)
+    first.process.kill()
+    client = a.client()
+    own = str(client.client_id())
+    lingering = [each["id"] for each in client.client_list() if each["id"] != own]
+    proxy_over(a).client().set("k", "new")
+    arrive.set()
+    wait_until(lambda: not client.client_list(client_id=lingering))
+    assert client.get("k") == b"new"
+
+
+async def test_a_proxy_whose_connections_were_closed_claims_again_and_serves(serve, start_server):
+    a = start_server()
+    async with serve(a) as proxy:
+        await proxy.write("old")
+        a.client().client_kill_filter(_type="normal")
+        assert await proxy.client.blpop("jobs", 0.01) is None
+        assert any("owner" in each["name"] for each in a.client().client_list())
+
+
+async def test_a_server_that_refuses_client_commands_is_used(serve, start_server):
+    a = start_server()
+    a.client().execute_command("ACL", "SETUSER", "default", "-client")
+    async with serve(a) as proxy:
+        await proxy.write("new")
+        assert await proxy.read() == NEW
 
 
 async def test_a_proxy_that_was_cut_off_gives_way(serve, start_server, names):

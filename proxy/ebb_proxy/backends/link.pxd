@@ -27,7 +27,8 @@ cdef class Link(Writer):
     cdef object _on_fault
     cdef object _on_open
     cdef object _fail
-    cdef object _name
+    cdef object _instance
+    cdef object _fence
     cdef object _opening
     cdef object _socket
     cdef InputBuffer _input

@@ -18,6 +18,8 @@ from ebb_proxy.transport import descriptors
 from ebb_proxy.transport.request import FutureSink, ListSink, Request, make_request
 from ebb_proxy.transport.writer import Turn, Writer
 from ebb_scaler.backend.endpoint import Endpoint, Instance
+from ebb_scaler.backend.interface import Fence
+from ebb_scaler.backend.replies import BackendError
 
 log = logging.getLogger(__name__)
 
@@ -53,6 +55,7 @@ class Link(Writer):
         on_fault: Callable[["Link", str, bytes], None],
         on_open: Callable[["Link"], None],
         fail: Callable[[Request, bytes], None],
+        fence: Fence | None,
         urgent: bool,
     ) -> None:
         """Starts to connect. Requests may be sent at once, and wait for the handshake.
@@ -92,7 +95,8 @@ class Link(Writer):
         self._on_fault = on_fault
         self._on_open = on_open
         self._fail = fail
-        self._name = instance.name
+        self._instance = instance
+        self._fence = fence
         self._socket: asyncio.Transport | None = None
         self._input = InputBuffer()
         self._scanner = ReplyScanner(self._input)
@@ -100,7 +104,7 @@ class Link(Writer):
         self._last: Request | None = None
         self._unsent_bytes = 0
 
-        greeting = [encode(command) for command in _handshake(instance.endpoint, db, protocol)]
+        greeting = [encode(each) for each in _handshake(instance.endpoint, db, protocol, fence)]
         sinks = [FutureSink() for _ in greeting]
         for frame, sink in zip(greeting, sinks, strict=True):
             self._expect(make_request(frame, None, db, protocol, sink))
@@ -131,6 +135,8 @@ class Link(Writer):
             return
         # Requests wait for this: after a failed SELECT they would run in the wrong database.
         *replies, info, client_id = [await sink.reply for sink in sinks]
+        if self._fence is not None:
+            replies.pop()  # a server that takes no name takes no claim
         for reply in replies if self._urgent else [*replies, info, client_id]:
             if reply.startswith(NOT_NOW):
                 self._fault(str(decode(reply)), reply)
@@ -143,6 +149,11 @@ class Link(Writer):
         if found := _RUN_ID.search(info):
             self.run_id = found[1].decode()
         self._on_open(self)
+        if self.failure is None and self._fence is not None:
+            try:
+                await self._fence.confirm(self._instance)
+            except BackendError as error:
+                self._fault(f"it could not be claimed ({error})")
         if self.failure is None:
             self.use(socket)
             self.flush()
@@ -325,14 +336,14 @@ class Link(Writer):
 
     def _fault(self, reason: str, error: bytes | None = None) -> None:
         if self.failure is None:
-            error = error or unavailable(self._name, reason)
+            error = error or unavailable(self._instance.name, reason)
             self._on_fault(self, reason, error)
             self.close(reason, error)
 
     def close(self, reason: str = "the connection was closed", error: bytes | None = None) -> None:
         if self.failure is not None:
             return
-        self.failure = error or unavailable(self._name, reason)
+        self.failure = error or unavailable(self._instance.name, reason)
         self._opening.cancel()
         if self._socket is not None:
             self._socket.abort()
@@ -397,7 +408,9 @@ def _runs_script(request: Request) -> bool:
     return any(command.group == "script" for _, command in request.commands())
 
 
-def _handshake(endpoint: Endpoint, db: int, protocol: int) -> list[list[bytes]]:
+def _handshake(
+    endpoint: Endpoint, db: int, protocol: int, fence: Fence | None
+) -> list[list[bytes]]:
     commands = []
     if endpoint.password:
         user = [endpoint.username.encode()] if endpoint.username else []
@@ -407,4 +420,6 @@ def _handshake(endpoint: Endpoint, db: int, protocol: int) -> list[list[bytes]]:
     if db:
         commands.append([b"SELECT", b"%d" % db])
     # Last, since some services refuse them and we can do without.
+    if fence is not None:
+        commands.append([b"CLIENT", b"SETNAME", fence.link_name])
     return [*commands, [b"INFO", b"server"], [b"CLIENT", b"ID"]]

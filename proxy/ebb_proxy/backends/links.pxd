@@ -17,6 +17,7 @@ cdef class Links:
     cdef readonly str run_id
     cdef long _checks
     cdef object _options
+    cdef object _fence
     cdef dict _shared
     cdef set _all
     cdef Link _recent

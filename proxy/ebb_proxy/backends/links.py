@@ -21,6 +21,7 @@ from ebb_proxy.transport import descriptors
 from ebb_proxy.transport.request import Request
 from ebb_proxy.transport.writer import Turn
 from ebb_scaler.backend.endpoint import Instance
+from ebb_scaler.backend.interface import Fence
 from ebb_scaler.backoff import backoff_s
 from ebb_scaler.supervisor import supervise
 
@@ -54,7 +55,12 @@ class LinkOptions:
 
 class Links:
     def __init__(
-        self, turn: Turn, recorder: Recorder, instance: Instance, options: LinkOptions
+        self,
+        turn: Turn,
+        recorder: Recorder,
+        instance: Instance,
+        options: LinkOptions,
+        fence: Fence | None,
     ) -> None:
         self.instance = instance
         # While the instance is down or runs a long script, the error that requests get at once.
@@ -69,6 +75,7 @@ class Links:
         self._turn = turn
         self._recorder = recorder
         self._options = options
+        self._fence = fence
         self._shared: dict[tuple[int, int], Link] = {}
         self._all: set[Link] = set()
         self._recent: Link | None = None
@@ -163,6 +170,7 @@ class Links:
             on_fault,
             self._on_open,
             self.fail,
+            None if urgent else self._fence,
             urgent,
         )
         link.on_refusal = self.on_refusal

@@ -20,7 +20,7 @@ from ebb_proxy.routing.slot_map_lock import SlotMapLock
 from ebb_proxy.transport.stats import Stats
 from ebb_proxy.transport.writer import Turn
 from ebb_scaler.backend.endpoint import Instance
-from ebb_scaler.backend.interface import Listener
+from ebb_scaler.backend.interface import Fence, Listener
 from ebb_scaler.backend.keys import Key
 from ebb_scaler.supervisor import supervise
 
@@ -60,6 +60,7 @@ class Fleet(ABC):
     def __init__(self, recorder: Recorder, link_options: LinkOptions, sharded: bool) -> None:
         self.recorder = recorder
         self.link_options = link_options
+        self.fence: Fence | None = None
         self.turn = Turn()
         self.stats = Stats()
         self.router = Router(sharded)
@@ -120,7 +121,7 @@ class Fleet(ABC):
         return len(self.shared_key_ttls)
 
     def _connect(self, instance: Instance) -> Backend:
-        links = Links(self.turn, self.recorder, instance, self.link_options)
+        links = Links(self.turn, self.recorder, instance, self.link_options, self.fence)
         return Backend(links, self.listener, self.fills, self.stats, self.router.slot_of)
 
     async def prepare(self, shard: int) -> None:

@@ -5,7 +5,7 @@ The scaler drives a `DataPath`, and the data path reports to a `Listener`.
 
 import math
 import ssl
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Collection, Mapping, Sequence
 from contextlib import AbstractAsyncContextManager
 from typing import NamedTuple, Protocol
 
@@ -51,6 +51,15 @@ class UnsafeScript(NamedTuple):
 
     A beginning ends in a zero byte.
     """
+
+
+class Fence(NamedTuple):
+    """Keeps this proxy's commands from a server that another has taken over."""
+
+    link_name: bytes
+    """Every connection bears it, so that a successor can end them all."""
+    confirm: Callable[[Instance], Awaitable[None]]
+    """A new connection waits for this once it is named. Raises BackendError."""
 
 
 class Shard(Server, Protocol):

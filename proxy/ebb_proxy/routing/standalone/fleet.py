@@ -51,7 +51,7 @@ class Probe:
         await asyncio.wait(replies, timeout=self._timeout_s)
         if not replies[-1].done():
             link.close("it did not answer in time")
-        if link.failure is not None:
+        if link.failure is not None and link is self._link:
             self._link = None
         return [decode(await reply) for reply in replies]
 
@@ -76,8 +76,9 @@ class StandaloneFleet(Fleet):
         self.borrower = Borrower(self, self._loans)
         self.router.on_keys_apart = self.borrower.take
 
-    def probe(self, instance: Instance, timeout_s: float) -> Probe:
-        return Probe(Links(self.turn, self.recorder, instance, self.link_options), timeout_s)
+    def probe(self, instance: Instance, timeout_s: float, fenced: bool = False) -> Probe:
+        fence = self.fence if fenced else None
+        return Probe(Links(self.turn, self.recorder, instance, self.link_options, fence), timeout_s)
 
     async def attach(self, instance: Instance, refused: Mapping[str, str]) -> None:
         backend = self.shards.get(instance.shard) or self._connect(instance)

@@ -8,11 +8,11 @@ from collections.abc import Iterable, Mapping, Sequence
 
 from ebb_policy.errors import UserError
 from ebb_scaler.backend.endpoint import Endpoint, Instance
-from ebb_scaler.backend.interface import Shard
+from ebb_scaler.backend.interface import Fence, Shard
 from ebb_scaler.backend.replies import A_REPLICA, BackendError, Server
 from ebb_scaler.context import Context
-from ebb_scaler.pool.owner_check import MAX_IDLE_S, Claimant, Claimed
-from ebb_scaler.pool.standalone.interface import Probe, StandalonePath
+from ebb_scaler.pool.standalone.claims import Claim, Claimed, Names
+from ebb_scaler.pool.standalone.interface import StandalonePath
 from ebb_scaler.pool.standalone.matching import Sighting
 from ebb_scaler.state.folder import StateError
 from ebb_scaler.state.known_servers import Identity, identify
@@ -26,6 +26,7 @@ ANSWER_S = 1.5
 # A replication offset changes with every write.
 SAVE_OFFSETS_S = 5.0
 _UNCHECKED = "a server that has yet to be checked"
+_OUSTED = "another ebbcache has taken over the pool"
 
 
 class _EveryServer(dict[str, str]):
@@ -48,8 +49,9 @@ class Guard:
         self._path = path
         self._file = file
         self._on = on
-        self._claimant = Claimant()
-        self._claims: dict[Endpoint, tuple[asyncio.Task[None], Probe]] = {}
+        self._names = Names()
+        path.fence = Fence(self._names.link, self._confirm) if on else None
+        self._claims: dict[Endpoint, tuple[asyncio.Task[None], Claim]] = {}
         # Addresses that serve nothing until they have passed a check, with what they lead to.
         self._unchecked: dict[Endpoint, str] = {}
         self._faults: dict[Endpoint, str] = {}
@@ -79,25 +81,34 @@ class Guard:
         ):
             if not self._on or instance.endpoint in self._claims:
                 continue
-            probe, held = self._path.probe(instance, ANSWER_S), False
+            claim = Claim(self._names, self._path.probe(instance, ANSWER_S), instance.name)
             try:
                 with contextlib.suppress(BackendError):
                     if identity is not None and not identity.is_replica:
-                        await self._claimant.take(probe, instance.name)
-                        held = True
+                        await claim.hold()
             except BaseException:
-                probe.close()
+                claim.release()
                 raise
-            if not held:
+            if not claim.is_held:
                 self._unchecked[instance.endpoint] = _UNCHECKED
-            task = asyncio.create_task(self._keep(instance, probe, held))
-            self._claims[instance.endpoint] = task, probe
+            task = asyncio.create_task(self._keep(instance.endpoint, claim))
+            self._claims[instance.endpoint] = task, claim
+
+    async def _confirm(self, instance: Instance) -> None:
+        """See `Fence`."""
+        if instance.endpoint in self._claims:
+            try:
+                await self._claims[instance.endpoint][1].hold()
+            except Claimed as error:
+                self._give_way(error)
+        if self._ousted:
+            raise BackendError(_OUSTED)
 
     def keep_only(self, instances: Iterable[Instance]) -> None:
         for endpoint in self._claims.keys() - {each.endpoint for each in instances}:
-            task, probe = self._claims.pop(endpoint)
+            task, claim = self._claims.pop(endpoint)
             task.cancel()
-            probe.close()
+            claim.release()
             self._unchecked.pop(endpoint, None)
             self._faults.pop(endpoint, None)
 
@@ -126,7 +137,7 @@ class Guard:
             restarted = before is not None and before.identity.run_id != identity.run_id
             if self._accept(shard, identity) and restarted and instance.endpoint in self._claims:
                 # The claim may be on the server that the name led to before.
-                self._claims[instance.endpoint][1].close()
+                self._claims[instance.endpoint][1].probe.close()
             await self.save_if_due()
 
     def save_soon(self) -> None:
@@ -204,58 +215,43 @@ class Guard:
             log.error("%s", fault)
         self._faults[instance.endpoint] = fault
 
-    async def _keep(self, instance: Instance, probe: Probe, held: bool) -> None:
-        at, renewed_s = instance.endpoint, time.monotonic()
+    async def _keep(self, at: Endpoint, claim: Claim) -> None:
         while True:
-            slept_at_s = time.monotonic()
-            await asyncio.sleep(RENEW_S if held else RETRY_S)
-            now_s = time.monotonic()
+            await asyncio.sleep(RENEW_S if claim.is_held and at not in self._unchecked else RETRY_S)
             shard = next((s for s in self._path.shards.values() if s.instance.endpoint == at), None)
             try:
-                if held and now_s - renewed_s < MAX_IDLE_S and (shard is None or shard.up):
-                    await self._claimant.renew(probe)
-                elif shard is None:
-                    await self._claimant.take(probe, instance.name)
-                elif not await self._take_back(shard, probe, now_s - slept_at_s >= MAX_IDLE_S):
-                    held = False
-                    continue
-                held, renewed_s = True, now_s
-            except (BackendError, Claimed):
-                held = False
+                if shard is None or (shard.up and at not in self._unchecked):
+                    await claim.hold()
+                else:
+                    await self._check_again(shard, claim)
+            except Claimed as error:
+                if shard is not None:
+                    self._give_way(error)
+            except BackendError:
                 if shard is not None and not shard.up:
                     self._unchecked[at] = _UNCHECKED
                     self.refuse_others()
             except Exception:
                 self._context.count_fault()
 
-    async def _take_back(self, shard: Shard, probe: Probe, was_frozen: bool) -> bool:
-        """The claim has lapsed, so another ebbcache may have taken the server meanwhile."""
+    async def _check_again(self, shard: Shard, claim: Claim) -> None:
+        """After an outage, the address may lead to another server."""
         instance = shard.instance
-        if not was_frozen:
-            # Requests must not wait here for a server that is down.
-            await probe.call(b"PING")
-        async with shard.paused() if shard.up else contextlib.nullcontext():
-            identity = await identify(probe)
-            if self.changing.locked() or shard.instance is not instance:
-                return False
-            unchecked = not shard.up or instance.endpoint in self._unchecked
-            if unchecked and not self._accept(shard, identity):
-                probe.close()  # or the name would never be looked up again
-                return False
-            try:
-                await self._claimant.take(probe, instance.name)
-            except Claimed as error:
-                self._give_way(error)
-                return False
+        identity = await identify(claim.probe)
+        if self.changing.locked() or shard.instance is not instance:
+            return
+        if not self._accept(shard, identity):
+            claim.probe.close()  # or the name would never be looked up again
+            return
+        await claim.hold()
         await self.save_if_due()
         self._unchecked.pop(instance.endpoint, None)
         self.refuse_others()
-        return True
 
     def _give_way(self, error: Claimed) -> None:
         """For good, since the other may move keys."""
         self._ousted = f"This ebbcache serves nothing until it is restarted, as {error}"
         log.error("%s", self._ousted)
         for shard in self._path.shards.values():
-            shard.cut_off("another ebbcache has taken over the pool")
+            shard.cut_off(_OUSTED)
         self.keep_only([])

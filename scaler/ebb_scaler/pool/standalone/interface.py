@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Protocol
 
 from ebb_scaler.backend.endpoint import Instance
-from ebb_scaler.backend.interface import DataPath
+from ebb_scaler.backend.interface import DataPath, Fence
 from ebb_scaler.backend.replies import Server
 from ebb_scaler.state.slot_map import SlotMap
 
@@ -17,9 +17,14 @@ class Probe(Server, Protocol):
 
 class StandalonePath(DataPath, Protocol):
     may_drop_strays: bool
+    fence: Fence | None
+    """Set before the first instance is attached."""
 
-    def probe(self, instance: Instance, timeout_s: float) -> Probe:
-        """Ask a server that need not be attached. The caller closes it."""
+    def probe(self, instance: Instance, timeout_s: float, fenced: bool = False) -> Probe:
+        """Ask a server that need not be attached. The caller closes it.
+
+        One that changes keys must be `fenced`.
+        """
 
     async def attach(self, instance: Instance, refused: Mapping[str, str]) -> None:
         """Connect to an instance. A new shard serves nothing until it is given slots.

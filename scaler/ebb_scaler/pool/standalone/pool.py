@@ -20,10 +20,10 @@ from ebb_scaler.eviction.memory_meter import SlotLoad
 from ebb_scaler.eviction.watermarks import PLACED_SHARE, usable_bytes
 from ebb_scaler.losses import Cause
 from ebb_scaler.pool.base import BasePool, PoolParts
-from ebb_scaler.pool.owner_check import Claimed
 from ebb_scaler.pool.script_acl import restrict
 from ebb_scaler.pool.slot_plan import bytes_by_shard
 from ebb_scaler.pool.standalone import recovery
+from ebb_scaler.pool.standalone.claims import Claimed
 from ebb_scaler.pool.standalone.guard import Guard
 from ebb_scaler.pool.standalone.home.guests import Guests, most_guests
 from ebb_scaler.pool.standalone.home.keeper import HomeKeeper

@@ -104,5 +104,5 @@ class StaleKeys:
         if shard and shard.instance == instance and not shard.is_cut_off:
             yield shard
         else:
-            with closing(self._path.probe(instance, PAGE_TIMEOUT_S)) as probe:
+            with closing(self._path.probe(instance, PAGE_TIMEOUT_S, fenced=True)) as probe:
                 yield probe
