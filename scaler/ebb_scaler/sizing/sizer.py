@@ -176,7 +176,7 @@ class Sizer:
         """None if a resize has begun."""
         pool, running = self._pool, len(self._pool.target)
         if running >= self._ceiling and (running == 1 or not pool.places_slots):
-            return self._without_resize(None)
+            return self._without_resize()
         demand, now_s = await self._demand(), self._context.clock.now_s()
         most = min(self._ceiling, running + (self._context.setup.scaler.max_step or self._ceiling))
         counts = range(running + (not pool.places_slots), max(running, most) + 1)
@@ -199,15 +199,17 @@ class Sizer:
         if pool.resizing:
             return None
         # One full instance is no leave to lose keys while the pool as a whole has room.
-        has_room = planner.holds_pinned(demand.slots, self._ceiling)
-        if has_room and plan is not None:
-            return Outlook(hindrance="a refused resize has yet to be tried again")
-        # A user's servers may differ in size, which `has_room` does not see.
-        return self._without_resize(slot, has_room and slot is None and self._resizes)
+        if planner.holds_pinned(demand.slots, self._ceiling):
+            if plan is not None:
+                return Outlook(hindrance="a refused resize has yet to be tried again")
+            # A user's servers may differ in size, which `holds_pinned` does not see.
+            if slot is None and self._resizes and self._is_largest:
+                return Outlook()
+        return self._without_resize(slot)
 
-    def _without_resize(self, oversized_slot: int | None, has_room: bool = False) -> Outlook:
+    def _without_resize(self, oversized_slot: int | None = None) -> Outlook:
         if self._is_largest:
-            return Outlook(is_limit=not has_room)
+            return Outlook(is_limit=True)
         if oversized_slot is not None:
             return Outlook(is_limit=True, slot=oversized_slot)
         if self._fixed is not None:
