@@ -435,7 +435,7 @@ def test_a_proxy_that_was_frozen_gives_way(start_server, proxy_over):
     # It may learn first that its connection was closed, and only then why.
     assert wire.read().startswith(b"-ERR ebbcache")
     assert b"another ebbcache" in wire.call("SET", key, "later")
-    assert "until it is restarted" in first.status()["last_failure"]
+    assert "has been replaced" in first.status()["last_failure"]
     assert not a.client().dbsize()
 
 
@@ -452,6 +452,62 @@ async def test_a_replaced_proxy_writes_nothing_even_before_it_renews(serve, star
             with pytest.raises(redis.ResponseError, match="ebbcache"):
                 await client.set("k0", "late")
             assert contents(a) == before
+
+
+async def test_a_replaced_proxy_does_not_start_again_on_its_old_map(serve, start_server, tmp_path):
+    a, b = start_server(), start_server()
+    async with serve(a) as first:
+        await first.write("old")
+        for renewing, _ in first.service.scaler_link.scaler.pool._guard._claims.values():
+            renewing.cancel()
+        async with serve(a, b, state="second") as second:
+            await second.write("new")
+            while "has been replaced" not in first.status["last_failure"]:
+                assert await first.served("k0") is None
+                await asyncio.sleep(0.01)
+    assert "is out of date" in await refusal(serve(a))
+    (tmp_path / "state" / "pool.json").unlink()
+    async with serve(a, b) as proxy:
+        assert await proxy.read() == NEW
+
+
+def test_a_proxy_that_was_frozen_warns_of_one_that_came_and_went(start_server, proxy_over):
+    a = start_server()
+    first = proxy_over(a)
+    first.process.send_signal(signal.SIGSTOP)
+    try:
+        second = proxy_over(a)
+        assert "Taking over from a silent ebbcache" in second.log
+        second.stop()
+    finally:
+        first.process.send_signal(signal.SIGCONT)
+    wait_until(lambda: "ebbcache was frozen for" in first.log)
+
+
+@pytest.mark.parametrize("closed", ["the owner's claim", "every connection"])
+async def test_a_newcomer_does_not_profit_from_a_servers_fault(serve, start_server, closed):
+    a = start_server()
+    admin = a.client()
+    async with serve(a) as first:
+        await first.write("old")
+        refused = asyncio.create_task(refusal(serve(a, state="second")))
+        await until(lambda: admin.info("commandstats")["cmdstat_client|list"]["calls"] > 8)
+        if closed == "every connection":
+            admin.client_kill_filter(_type="normal")
+        else:
+            (claim,) = [each for each in admin.client_list() if "owner" in each["name"]]
+            admin.client_kill_filter(_id=claim["id"])
+        assert "in use by another ebbcache" in await refused
+        assert await first.read() == OLD
+
+
+async def test_writes_that_a_full_server_refuses_are_counted(serve, start_server):
+    a = start_server("--maxmemory", 1, "--maxmemory-policy", "noeviction")
+    async with serve(a, mode="observe") as proxy:
+        pipeline = proxy.client.pipeline(transaction=False).set("a", 1).set("a", 2).set("b", 3)
+        replies = await pipeline.execute(raise_on_error=False)
+        assert [type(each) for each in replies] == [redis.OutOfMemoryError] * 3
+        assert proxy.status["proxy"]["refused_writes"] == 3
 
 
 def test_a_write_that_outlives_its_proxy_does_not_land(start_server, start_relay, proxy_over):
@@ -498,6 +554,6 @@ async def test_a_proxy_that_was_cut_off_gives_way(serve, start_server, names):
         await until(lambda: guard._unchecked)
         async with serve(a, state="second"):
             names["one.test"] = a
-            while "until it is restarted" not in first.status["last_failure"]:
+            while "has been replaced" not in first.status["last_failure"]:
                 assert await first.served("k0") is None
                 await asyncio.sleep(0.01)

@@ -67,7 +67,7 @@ def test_a_slot_map_finds_every_key(start_server, start_proxy, tmp_path, folder)
     assert sum(each.client().dbsize() for each in servers.values()) == len(keys) == 40
     assert bool(proxy.status()["proxy"]["moved_keys"]) == (folder == "pool-moving")
     upgraded = json.loads((tmp_path / "pool.json").read_text())
-    assert upgraded["format"] == 3
+    assert upgraded["format"] == 4
     run_ids = {each.client().info()["run_id"] for each in servers.values()}
     assert {each["run_id"] for each in upgraded["data"]["instances"]} == run_ids
 

@@ -291,6 +291,7 @@ class Backend:
         request.bounces += 1
         unmanaged = self._hold_at_bytes == math.inf
         if unmanaged or request.link is not None or request.bounces > MAX_BOUNCES:
+            self.count_refusal()
             request.sink.on_reply(request, reply)
             return
         request.write_bytes = max(request.write_bytes, len(request.frame.data))
@@ -299,13 +300,16 @@ class Backend:
         self._gated = True
         self._listener.needs_room(self.shard)
 
+    def count_refusal(self) -> None:
+        self._stats.refused_writes += 1
+
     def _refuse(self, request: Request) -> None:
         writes = {command.name for _, command in request.commands() if command.grows}
         if self.room.server_refuses and writes and writes <= _SCRIPTS:
             # Only the server can tell whether a script adds anything, and this one may free room.
             self.links.send(request)
             return
-        self._stats.refused_writes += 1
+        self.count_refusal()
         reply = _TOO_LARGE if request.write_bytes > self.room.capacity_bytes else _FULL
         request.sink.on_reply(request, wire.exec_aborted(reply) if request.extra_replies else reply)
 

@@ -237,10 +237,11 @@ class Link(Writer):
                     if cause is not reply and reply.startswith(b"-EXECABORT"):
                         # The client was told QUEUED, so only this reply can tell it why.
                         reply = wire.exec_aborted(cause)
-                    is_full = _FULL in cause and request.gate is not None
-                    if is_full and not self._is_overtaken(request):
-                        request.gate.bounce(self._take_first(), reply)
-                        continue
+                    if _FULL in cause and request.gate is not None:
+                        if not self._is_overtaken(request):
+                            request.gate.bounce(self._take_first(), reply)
+                            continue
+                        request.gate.count_refusal()
                     if reply.startswith(_NO_SCRIPT) and request.scripts:
                         self.scripts.clear()
                         if self._may_send_again(request):

@@ -14,7 +14,7 @@ from ebb_policy.errors import UserError
 
 FORMAT = 1
 # The files whose format has moved on.
-FORMATS = {"pool": 3}
+FORMATS = {"pool": 4}
 
 
 class StateError(UserError):

@@ -15,6 +15,8 @@ class PoolFile:
         self.known_servers = KnownServers()
         self.slot_map = SlotMap()
         """As last saved, which is a moment before it takes effect."""
+        self.is_superseded = False
+        """Another ebbcache took the servers over, and may have moved keys."""
         self._state = state
         self._saving = asyncio.Lock()
 
@@ -27,6 +29,13 @@ class PoolFile:
                     self.slot_map, self.known_servers = _from_json(data)
                 except (ValueError, KeyError, TypeError) as error:
                     raise self._state.damaged("pool", error) from None
+                if data.get("superseded"):
+                    raise StateError(
+                        f"the slot map in {self._state.file('pool')} is out of date, as another "
+                        "ebbcache took over its servers. Use that one's state_dir and "
+                        "pool.addresses. If they are lost, list every server that it used and "
+                        "delete this file: the map is then rebuilt from where the keys are"
+                    )
         except DamagedState as error:
             raise StateError(
                 f"{error}. Delete it, and the slot map is rebuilt from where the keys are"
@@ -51,7 +60,7 @@ class PoolFile:
                 data = await asyncio.to_thread(
                     _to_json, slot_map, update(self.known_servers.copy())
                 )
-                await self._state.save("pool", data)
+                await self._state.save("pool", data | {"superseded": self.is_superseded})
             update(self.known_servers)
             self.slot_map = slot_map
 

@@ -8,6 +8,7 @@ and a new link carries nothing until the claim is seen to stand. No clock is tru
 """
 
 import asyncio
+import logging
 import math
 import re
 import secrets
@@ -15,27 +16,33 @@ import time
 from typing import NamedTuple
 
 from ebb_policy.errors import UserError
+from ebb_scaler.backend.replies import BackendError
 from ebb_scaler.pool.standalone.interface import Probe
+
+log = logging.getLogger(__name__)
 
 _OWNER = b"ebbcache-owner-"
 _LINK = b"ebbcache-link-"
-_NAMED = re.compile(rb"^id=(\d+) addr=(\S+) .* name=(ebbcache-\S+) .* idle=(\d+) ", re.MULTILINE)
+_NAMED = re.compile(rb"(?m)^id=(\d+) addr=(\S+) .* name=(ebbcache-\w+-\w{24}) .* idle=(\d+) ")
 # An owner speaks twice a second. The connection of one that died with its machine lingers, idle.
 MAX_IDLE_S = 2
 WAIT_S = MAX_IDLE_S + 1.5
 POLL_S = 0.1
+# An owner that only lost its connection is back within this many.
+GRACE_POLLS = 10
 
 
 class Claimed(UserError):
     """Another ebbcache is running a server."""
 
 
-class Names:
-    """What one run of ebbcache calls its connections. An earlier run's names sort first."""
+class Claimant:
+    """One run of ebbcache. An earlier run's names sort first."""
 
     def __init__(self) -> None:
         run = b"%016x%b" % (time.time_ns(), secrets.token_hex(4).encode())
-        self.owner, self.link = _OWNER + run, _LINK + run
+        self.owner_name, self.link_name = _OWNER + run, _LINK + run
+        self.replaced_runs: set[bytes] = set()
 
 
 class _Connection(NamedTuple):
@@ -44,18 +51,28 @@ class _Connection(NamedTuple):
     name: bytes
     idle_s: int
 
+    @property
+    def run(self) -> bytes:
+        return self.name.rpartition(b"-")[2]
+
+    @property
+    def host(self) -> str:
+        return self.address.rpartition(":")[0]
+
 
 class Claim:
     """On one server."""
 
-    def __init__(self, names: Names, probe: Probe, server_name: str) -> None:
+    def __init__(self, claimant: Claimant, probe: Probe, server_name: str) -> None:
         self.probe = probe
-        self._names = names
+        self.is_late = False
+        """The server did not answer at first, so an owner may have lost its connection too."""
+        self._claimant = claimant
         self._server_name = server_name
         self._asking = asyncio.Lock()
         # When the last check began, if it passed.
         self._held_at_s = -math.inf
-        self._is_released = False
+        self._was_held = self._is_released = False
 
     @property
     def is_held(self) -> bool:
@@ -72,7 +89,7 @@ class Claim:
             now_s = time.monotonic()
             if now_s - held_at_s >= MAX_IDLE_S or not await self._stands():
                 await self._take()
-            self._held_at_s = now_s
+            self._held_at_s, self._was_held = now_s, True
 
     def release(self) -> None:
         self._is_released = True
@@ -82,35 +99,54 @@ class Claim:
         """The probe may have connected anew, and then it has no name."""
         name, pong = await self.probe.call_many([(b"CLIENT", b"GETNAME"), (b"PING",)])
         is_refused = isinstance(name, Exception) and not isinstance(pong, Exception)
-        return is_refused or name == self._names.owner
+        return is_refused or name == self._claimant.owner_name
 
     async def _take(self) -> None:
-        deadline_s = time.monotonic() + WAIT_S
-        named = False
-        while True:
-            owners = await self._others(_OWNER)
-            rivals = sorted((it.name, it.address) for it in owners if it.idle_s <= MAX_IDLE_S)
-            if named and not rivals:
-                break
-            if rivals and time.monotonic() > deadline_s:
-                raise Claimed(
-                    f"another ebbcache, at {rivals[0][1]}, is running {self._server_name}. A "
-                    "standalone pool has one proxy, whatever its state_dir: two would move keys "
-                    "apart and serve stale values. Stop the other, or for several proxies use a "
-                    "Redis Cluster"
-                )
-            named = not rivals or self._names.owner < rivals[0][0]
-            await self._ask(b"SETNAME", self._names.owner if named else b"")
-            if rivals:
-                await asyncio.sleep(POLL_S)
-        await self._end(owners)
-        await self._end(await self._others(_LINK))
+        others = await self._wait_for_turn()
+        for each in others:
+            if each.run not in self._claimant.replaced_runs:
+                self._claimant.replaced_runs.add(each.run)
+                log.warning("Taking over from a silent ebbcache on %s", each.host)
+        await self._end([each for each in others if each.name.startswith(_OWNER)])
+        await self._end([each for each in await self._others() if each.name.startswith(_LINK)])
 
-    async def _others(self, prefix: bytes) -> list[_Connection]:
+    async def _wait_for_turn(self) -> list[_Connection]:
+        """Returns what silent runs have left. A newcomer must not profit from a server's fault."""
+        own_name, deadline_s = self._claimant.owner_name, time.monotonic() + WAIT_S
+        is_named, is_wary, quiet_polls = False, self.is_late, 0
+        rival: _Connection | None = None
+        try:
+            while True:
+                others = await self._others()
+                is_wary |= any(each.run not in self._claimant.replaced_runs for each in others)
+                live = [c for c in others if c.name.startswith(_OWNER) and c.idle_s <= MAX_IDLE_S]
+                rival = min(live, key=lambda each: each.name, default=rival)
+                if rival and live and time.monotonic() > deadline_s:
+                    raise self._claimed_by(rival)
+                quiet_polls = quiet_polls + 1 if is_named and not live else 0
+                if quiet_polls > (GRACE_POLLS if is_wary and not self._was_held else 0):
+                    return others
+                is_named = all(own_name < each.name for each in live)
+                await self._ask(b"SETNAME", own_name if is_named else b"")
+                if live or quiet_polls:
+                    await asyncio.sleep(POLL_S)
+        except BackendError:
+            if rival is None or self._was_held:
+                raise
+            raise self._claimed_by(rival) from None
+
+    def _claimed_by(self, rival: _Connection) -> Claimed:
+        return Claimed(
+            f"{self._server_name} is in use by another ebbcache, on {rival.host}. A pool of plain "
+            "servers has one proxy, whatever its state_dir, as two would serve stale values. For "
+            "several proxies, use a Redis Cluster"
+        )
+
+    async def _others(self) -> list[_Connection]:
         return [
             _Connection(number, address.decode(), name, int(idle_s))
             for number, address, name, idle_s in _NAMED.findall(await self._ask(b"LIST"))
-            if name.startswith(prefix) and name not in (self._names.owner, self._names.link)
+            if name not in (self._claimant.owner_name, self._claimant.link_name)
         ]
 
     async def _end(self, connections: list[_Connection]) -> None:

@@ -11,7 +11,7 @@ from ebb_scaler.backend.endpoint import Endpoint, Instance
 from ebb_scaler.backend.interface import Fence, Shard
 from ebb_scaler.backend.replies import A_REPLICA, BackendError, Server
 from ebb_scaler.context import Context
-from ebb_scaler.pool.standalone.claims import Claim, Claimed, Names
+from ebb_scaler.pool.standalone.claims import MAX_IDLE_S, Claim, Claimant, Claimed
 from ebb_scaler.pool.standalone.interface import StandalonePath
 from ebb_scaler.pool.standalone.matching import Sighting
 from ebb_scaler.state.folder import StateError
@@ -49,13 +49,14 @@ class Guard:
         self._path = path
         self._file = file
         self._on = on
-        self._names = Names()
-        path.fence = Fence(self._names.link, self._confirm) if on else None
+        self._claimant = Claimant()
+        path.fence = Fence(self._claimant.link_name, self._confirm) if on else None
         self._claims: dict[Endpoint, tuple[asyncio.Task[None], Claim]] = {}
         # Addresses that serve nothing until they have passed a check, with what they lead to.
         self._unchecked: dict[Endpoint, str] = {}
         self._faults: dict[Endpoint, str] = {}
         self._ousted = ""
+        self._marking: asyncio.Task[None] | None = None
         self._save_at_s: float | None = None
 
     @property
@@ -81,7 +82,7 @@ class Guard:
         ):
             if not self._on or instance.endpoint in self._claims:
                 continue
-            claim = Claim(self._names, self._path.probe(instance, ANSWER_S), instance.name)
+            claim = Claim(self._claimant, self._path.probe(instance, ANSWER_S), instance.name)
             try:
                 with contextlib.suppress(BackendError):
                     if identity is not None and not identity.is_replica:
@@ -90,6 +91,7 @@ class Guard:
                 claim.release()
                 raise
             if not claim.is_held:
+                claim.is_late = True
                 self._unchecked[instance.endpoint] = _UNCHECKED
             task = asyncio.create_task(self._keep(instance.endpoint, claim))
             self._claims[instance.endpoint] = task, claim
@@ -153,6 +155,8 @@ class Guard:
                 self._save_at_s = time.monotonic() + SAVE_OFFSETS_S
 
     async def close(self) -> None:
+        if self._marking is not None:
+            await self._marking
         if self._on and self._file.slot_map.owners:
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(RENEW_S):
@@ -217,7 +221,7 @@ class Guard:
 
     async def _keep(self, at: Endpoint, claim: Claim) -> None:
         while True:
-            await asyncio.sleep(RENEW_S if claim.is_held and at not in self._unchecked else RETRY_S)
+            await _pause(RENEW_S if claim.is_held and at not in self._unchecked else RETRY_S, at)
             shard = next((s for s in self._path.shards.values() if s.instance.endpoint == at), None)
             try:
                 if shard is None or (shard.up and at not in self._unchecked):
@@ -250,8 +254,25 @@ class Guard:
 
     def _give_way(self, error: Claimed) -> None:
         """For good, since the other may move keys."""
-        self._ousted = f"This ebbcache serves nothing until it is restarted, as {error}"
+        if self._ousted:
+            return
+        self._ousted = f"This ebbcache has been replaced, and serves nothing. Stop it. {error}"
         log.error("%s", self._ousted)
         for shard in self._path.shards.values():
             shard.cut_off(_OUSTED)
         self.keep_only([])
+        self._file.is_superseded = True
+        self.save_soon()
+        self._marking = asyncio.create_task(self.save_if_due())
+
+
+async def _pause(duration_s: float, at: Endpoint) -> None:
+    began_s = time.monotonic()
+    await asyncio.sleep(duration_s)
+    if (paused_s := time.monotonic() - began_s) > duration_s + MAX_IDLE_S:
+        log.warning(
+            "ebbcache was frozen for %.0f s. If another one used %s meanwhile, keys may have "
+            "moved: stop this one, and start the other again",
+            paused_s,
+            at,
+        )

@@ -332,7 +332,8 @@ class StandalonePool(BasePool):
         await self._room.follow_slots()
 
     async def _attempt(self, target: list[int]) -> None:
-        self._guard.check_owner()
+        if self._guard.is_ousted:
+            return
         try:
             await self._reach(target)
         except (Doubt, Claimed) as error:

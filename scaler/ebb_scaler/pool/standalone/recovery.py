@@ -85,8 +85,9 @@ def _follow_keys(keys: StaleKeys, holders: Mapping[int, list[Instance]], saved: 
             raise Overlap(
                 f"{held[0].endpoint} and {held[1].endpoint} hold keys in the same slots ({shared} "
                 "slots are on several servers), and no saved slot map tells which are current. "
-                "Nothing was changed. Bring back the pool's state_dir, or add the servers whose "
-                "keys are current to pool.trust_keys_on, or the others to pool.discard_keys_on"
+                "Nothing was changed. Use the state_dir of the ebbcache that ran them last. If "
+                "there is none, add the servers whose keys are current to pool.trust_keys_on, or "
+                "the others to pool.discard_keys_on"
             )
         found[slot] = chosen[0].shard
         if saved.owners and saved.owners[slot] in [each.shard for each in chosen]:
