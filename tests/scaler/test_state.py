@@ -52,7 +52,7 @@ async def test_a_layout_in_mid_move_survives_saving(tmp_path):
     again.load()
     assert {n: each.name for n, each in again.known_servers.members.items()} == {0: "n0", 2: "n2"}
     assert again.known_servers.former == [Known("n1", Identity("run1", "repl1", 1))]
-    assert json.loads((tmp_path / "pool.json").read_text())["format"] == 3
+    assert json.loads((tmp_path / "pool.json").read_text())["format"] == 4
 
 
 def test_a_move_to_a_lost_server_goes_back_to_its_source():

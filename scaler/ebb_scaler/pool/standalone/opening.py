@@ -12,9 +12,9 @@ from ebb_scaler.backend.endpoint import Instance
 from ebb_scaler.backend.replies import BackendError
 from ebb_scaler.pool.slot_plan import assign_slots
 from ebb_scaler.pool.standalone import recovery
-from ebb_scaler.pool.standalone.guard import Guard
+from ebb_scaler.pool.standalone.identity.guard import Guard
+from ebb_scaler.pool.standalone.identity.matching import Sighting, look_at, number
 from ebb_scaler.pool.standalone.interface import StandalonePath
-from ebb_scaler.pool.standalone.matching import Sighting, look_at, number
 from ebb_scaler.pool.standalone.stale_keys import Doubt, StaleKeys
 from ebb_scaler.state.pool_file import PoolFile
 from ebb_scaler.state.slot_map import SlotMap

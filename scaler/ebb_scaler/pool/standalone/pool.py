@@ -23,12 +23,12 @@ from ebb_scaler.pool.base import BasePool, PoolParts
 from ebb_scaler.pool.script_acl import restrict
 from ebb_scaler.pool.slot_plan import bytes_by_shard
 from ebb_scaler.pool.standalone import recovery
-from ebb_scaler.pool.standalone.claims import Claimed
-from ebb_scaler.pool.standalone.guard import Guard
 from ebb_scaler.pool.standalone.home.guests import Guests, most_guests
 from ebb_scaler.pool.standalone.home.keeper import HomeKeeper
+from ebb_scaler.pool.standalone.identity.claims import Claimed
+from ebb_scaler.pool.standalone.identity.guard import Guard
+from ebb_scaler.pool.standalone.identity.matching import Sighting, look_at, number
 from ebb_scaler.pool.standalone.interface import StandalonePath
-from ebb_scaler.pool.standalone.matching import Sighting, look_at, number
 from ebb_scaler.pool.standalone.opening import Opening, refuse_replicas
 from ebb_scaler.pool.standalone.sentinels import SentinelWatch
 from ebb_scaler.pool.standalone.stale_keys import Doubt, StaleKeys

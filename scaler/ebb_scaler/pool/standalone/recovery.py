@@ -7,7 +7,7 @@ from dataclasses import replace
 from ebb_policy.slots import SLOT_COUNT
 from ebb_scaler.backend.endpoint import Instance
 from ebb_scaler.pool.slot_plan import assign_slots
-from ebb_scaler.pool.standalone.matching import Sighting
+from ebb_scaler.pool.standalone.identity.matching import Sighting
 from ebb_scaler.pool.standalone.stale_keys import EVERY_SLOT, Doubt, StaleKeys
 from ebb_scaler.state.home import Home
 from ebb_scaler.state.known_servers import KnownServers

@@ -11,9 +11,9 @@ from ebb_scaler.backend.endpoint import Endpoint, Instance
 from ebb_scaler.backend.interface import Fence, Shard
 from ebb_scaler.backend.replies import A_REPLICA, BackendError, Server
 from ebb_scaler.context import Context
-from ebb_scaler.pool.standalone.claims import MAX_IDLE_S, Claim, Claimant, Claimed
+from ebb_scaler.pool.standalone.identity.claims import MAX_IDLE_S, Claim, Claimant, Claimed
+from ebb_scaler.pool.standalone.identity.matching import Sighting
 from ebb_scaler.pool.standalone.interface import StandalonePath
-from ebb_scaler.pool.standalone.matching import Sighting
 from ebb_scaler.state.folder import StateError
 from ebb_scaler.state.known_servers import Identity, identify
 from ebb_scaler.state.pool_file import PoolFile

@@ -1,0 +1,1 @@
+"""Which server is which, and whether it is ours to run."""
