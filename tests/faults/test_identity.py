@@ -471,6 +471,38 @@ async def test_a_replaced_proxy_does_not_start_again_on_its_old_map(serve, start
         assert await proxy.read() == NEW
 
 
+async def test_a_proxy_that_stops_before_it_renews_finds_its_replacement(serve, start_server):
+    a, b = start_server(), start_server()
+    async with contextlib.AsyncExitStack() as outer, serve(a) as first:
+        await first.write("old")
+        for renewing, _ in first.service.scaler_link.scaler.pool._guard._claims.values():
+            renewing.cancel()
+        await outer.enter_async_context(serve(a, b, state="second"))
+        assert not first.status["last_failure"]
+    assert "is out of date" in await refusal(serve(a))
+
+
+async def test_a_map_is_out_of_date_once_another_proxy_is_seen_on_its_servers(serve, start_server):
+    a, b = start_server(), start_server()
+    async with serve(a) as first:
+        await first.write("old")
+    async with serve(a, b, state="second"):
+        assert "in use by another ebbcache" in await refusal(serve(a))
+    assert "is out of date" in await refusal(serve(a))
+    async with serve(a, b, state="second") as second:
+        assert await second.read() == OLD
+
+
+async def test_listing_another_pools_server_does_not_spoil_the_map(serve, start_server):
+    a, b = start_server(), start_server()
+    async with serve(a) as first:
+        await first.write("old")
+    async with serve(b, state="second"):
+        assert "in use by another ebbcache" in await refusal(serve(b))
+    async with serve(a) as first:
+        assert await first.read() == OLD
+
+
 def test_a_proxy_that_was_frozen_warns_of_one_that_came_and_went(start_server, proxy_over):
     a = start_server()
     first = proxy_over(a)

@@ -8,6 +8,7 @@ and a new link carries nothing until the claim is seen to stand. No clock is tru
 """
 
 import asyncio
+import contextlib
 import logging
 import math
 import re
@@ -59,6 +60,10 @@ class _Connection(NamedTuple):
     def host(self) -> str:
         return self.address.rpartition(":")[0]
 
+    @property
+    def is_live_owner(self) -> bool:
+        return self.name.startswith(_OWNER) and self.idle_s <= MAX_IDLE_S
+
 
 class Claim:
     """On one server."""
@@ -91,6 +96,13 @@ class Claim:
                 await self._take()
             self._held_at_s, self._was_held = now_s, True
 
+    async def has_rival(self) -> bool:
+        # The first try may only find that the rival has closed our connection.
+        for _ in range(2):
+            with contextlib.suppress(BackendError):
+                return any(each.is_live_owner for each in await self._others())
+        return False
+
     def release(self) -> None:
         self._is_released = True
         self.probe.close()
@@ -119,7 +131,7 @@ class Claim:
             while True:
                 others = await self._others()
                 is_wary |= any(each.run not in self._claimant.replaced_runs for each in others)
-                live = [c for c in others if c.name.startswith(_OWNER) and c.idle_s <= MAX_IDLE_S]
+                live = [each for each in others if each.is_live_owner]
                 rival = min(live, key=lambda each: each.name, default=rival)
                 if rival and live and time.monotonic() > deadline_s:
                     raise self._claimed_by(rival)

@@ -87,8 +87,11 @@ class Guard:
                 with contextlib.suppress(BackendError):
                     if identity is not None and not identity.is_replica:
                         await claim.hold()
-            except BaseException:
+            except BaseException as error:
                 claim.release()
+                if isinstance(error, Claimed) and self._is_member(identity):
+                    self._mark_superseded()
+                    await self.save_if_due()
                 raise
             if not claim.is_held:
                 claim.is_late = True
@@ -161,9 +164,25 @@ class Guard:
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(RENEW_S):
                     shards = [each for each in self._path.shards.values() if each.up]
-                    await asyncio.gather(*map(self.refresh, shards), return_exceptions=True)
+                    checks = (self._look_for_rival(claim) for _, claim in self._claims.values())
+                    await asyncio.gather(
+                        *map(self.refresh, shards), *checks, return_exceptions=True
+                    )
             await self.save_if_due(SAVE_OFFSETS_S)
         self.keep_only([])
+
+    async def _look_for_rival(self, claim: Claim) -> None:
+        """A stop straight after a freeze comes before a renewal has found that we were replaced."""
+        if await claim.has_rival():
+            self._mark_superseded()
+
+    def _mark_superseded(self) -> None:
+        self._file.is_superseded = True
+        self.save_soon()
+
+    def _is_member(self, identity: Identity | None) -> bool:
+        members = self._file.known_servers.members.values()
+        return identity is not None and any(it.run_id == identity.run_id for _, it in members)
 
     def _accept(self, shard: Shard, identity: Identity) -> bool:
         """Note which server now answers for a shard, unless it must not."""
@@ -199,8 +218,7 @@ class Guard:
         if instance.endpoint.sentinels is None:
             return known_servers.succeeds(identity, known_servers.members[instance.shard].identity)
         # Sentinels may promote a replica that missed writes, and the old primary is then no more.
-        is_member = any(it.run_id == identity.run_id for _, it in known_servers.members.values())
-        return not is_member and not known_servers.has_left(identity)
+        return not self._is_member(identity) and not known_servers.has_left(identity)
 
     def _refuse_replica(self, shard: Shard) -> None:
         instance = shard.instance
@@ -261,8 +279,7 @@ class Guard:
         for shard in self._path.shards.values():
             shard.cut_off(_OUSTED)
         self.keep_only([])
-        self._file.is_superseded = True
-        self.save_soon()
+        self._mark_superseded()
         self._marking = asyncio.create_task(self.save_if_due())
 
 
