@@ -76,6 +76,11 @@ class Running:
     def status(self):
         return self.service.own_status()
 
+    def stop_renewing(self):
+        """To another proxy, this one then looks frozen."""
+        for renewing, _ in self.service.scaler_link.scaler.pool._guard._claims.values():
+            renewing.cancel()
+
     async def write(self, value):
         await self.client.mset(dict.fromkeys(KEYS, value))
 
@@ -444,8 +449,7 @@ async def test_a_replaced_proxy_writes_nothing_even_before_it_renews(serve, star
     a = start_server()
     async with serve(a) as first:
         await first.write("old")
-        for renewing, _ in first.service.scaler_link.scaler.pool._guard._claims.values():
-            renewing.cancel()
+        first.stop_renewing()
         url = f"redis://{first.service.addresses['redis']}/{db}"
         async with serve(a, state="second"), redis.asyncio.from_url(url) as client:
             before = contents(a)
@@ -458,8 +462,7 @@ async def test_a_replaced_proxy_does_not_start_again_on_its_old_map(serve, start
     a, b = start_server(), start_server()
     async with serve(a) as first:
         await first.write("old")
-        for renewing, _ in first.service.scaler_link.scaler.pool._guard._claims.values():
-            renewing.cancel()
+        first.stop_renewing()
         async with serve(a, b, state="second") as second:
             await second.write("new")
             while "has been replaced" not in first.status["last_failure"]:
@@ -475,8 +478,7 @@ async def test_a_proxy_that_stops_before_it_renews_finds_its_replacement(serve, 
     a, b = start_server(), start_server()
     async with contextlib.AsyncExitStack() as outer, serve(a) as first:
         await first.write("old")
-        for renewing, _ in first.service.scaler_link.scaler.pool._guard._claims.values():
-            renewing.cancel()
+        first.stop_renewing()
         await outer.enter_async_context(serve(a, b, state="second"))
         assert not first.status["last_failure"]
     assert "is out of date" in await refusal(serve(a))
