@@ -15,7 +15,9 @@ from typer.testing import CliRunner
 
 from ebb_policy.batch import Op
 from ebb_policy.errors import UserError
+from ebb_replay.capture.fills import FillJoiner
 from ebb_replay.capture.run import capture, open_tap
+from ebb_replay.capture.tap import Batch, Request
 from ebb_replay.traces import open_trace
 from ebb_replay.traces.files.capture import HEADER, RECORD, Kind
 from ebbcache.main import app
@@ -40,7 +42,7 @@ def capturing(url, path):
         thread = threading.Thread(target=lambda: done.append(capture(tap, file, 600, goes_on)))
         thread.start()
         try:
-            yield
+            yield done
         finally:
             over.set()
             thread.join()
@@ -99,6 +101,28 @@ def test_an_update_after_a_hit_is_no_fill_and_other_types_are_weighed(start_serv
     rows, facts = rows_of(tmp_path / "t")
     assert [op for op, *_ in rows] == [Op.READ, Op.WRITE] * 200 and facts.misses == 0
     assert 6 * MB < facts.other_bytes <= facts.used_bytes
+
+
+def test_it_reports_the_count_and_length_that_the_trace_has(start_server, tmp_path):
+    server = start_server()
+    client = server.client()
+    with capturing(server.url, tmp_path / "t") as done:
+        client.get("filled"), client.set("filled", "x"), client.get("filled")
+    times_s = np.concatenate([chunk.at_s for chunk in open_trace(tmp_path / "t")])
+    assert (done[0].heard, done[0].written, len(times_s)) == (3, 2, 2)
+    assert done[0].span_s == pytest.approx(times_s[-1] - times_s[0], abs=1e-6)
+
+
+def test_an_idle_server_leaves_nothing_held():
+    joiner, read = FillJoiner(), Request(1e9, Kind.ABSENT, b"key", missed=True)
+
+    def idle(batches):
+        return [each for _ in range(batches) for each in joiner.add(Batch([], 0), 0.25)]
+
+    assert not list(joiner.add(Batch([read], 1), 0.25)) and not idle(16)
+    assert not list(joiner.add(Batch([Request(1e9 + 4.25, Kind.WRITE, b"key", 0, 9)], 0), 0.25))
+    assert [each for requests in idle(100) for each in requests] == [read]
+    assert read.size_bytes == 9 and not list(joiner.rest())
 
 
 def test_memcached(tmp_path):

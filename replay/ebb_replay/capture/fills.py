@@ -24,8 +24,9 @@ class FillJoiner:
         self._unexplained_misses = 0
         self._used_s: dict[int, float] = {}
         self._used_before_s: dict[int, float] = {}
+        self._now_s = 0.0
 
-    def add(self, batch: Batch) -> Iterator[list[Request]]:
+    def add(self, batch: Batch, listened_s: float) -> Iterator[list[Request]]:
         """Yields the requests that no later one can change."""
         for each in batch.requests:
             if each.kind < Kind.WRITE:
@@ -37,14 +38,16 @@ class FillJoiner:
         self._held.append(batch)
         # The server's count runs a little ahead of the requests, or behind them.
         self._unexplained_misses += batch.misses
-        while batch.requests and self._is_due(batch.requests[-1].at_s):
+        # An idle server tells no time, and its empty batches must not pile up.
+        self._now_s = batch.requests[-1].at_s if batch.requests else self._now_s + listened_s
+        while self._held and self._is_due():
             yield self._release()
 
-    def _is_due(self, now_s: float) -> bool:
+    def _is_due(self) -> bool:
         if sum(len(each.requests) for each in self._held) > MAX_HELD_REQUESTS:
             return True
-        oldest = self._held[0].requests if self._held else None
-        return oldest is not None and (not oldest or oldest[-1].at_s < now_s - FILL_WITHIN_S)
+        oldest = self._held[0].requests
+        return not oldest or oldest[-1].at_s < self._now_s - FILL_WITHIN_S
 
     def rest(self) -> Iterator[list[Request]]:
         while self._held:

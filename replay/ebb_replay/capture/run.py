@@ -1,6 +1,7 @@
 """Writes what a tap hears to a file, with keys that cannot be read back."""
 
 import hashlib
+import math
 import secrets
 import time
 from collections.abc import Callable
@@ -25,11 +26,29 @@ _MEMCACHED_PORT = 11211
 
 @dataclass(frozen=True)
 class Captured:
-    requests: int = 0
+    heard: int = 0
     elapsed_s: float = 0.0
     server: ServerFacts = field(default_factory=ServerFacts)
+    written: int = 0
+    """Fewer than were heard, as a miss and its fill become one."""
+    first_s: float = math.inf
+    last_s: float = -math.inf
     failure: str | None = None
     """Why it ended early, unless the user ended it."""
+
+    @property
+    def span_s(self) -> float:
+        """The length that readers of the trace will find."""
+        return max(self.last_s - self.first_s, 0.0)
+
+    def after_writing(self, requests: list[Request]) -> "Captured":
+        times_s = [each.at_s for each in requests]
+        return replace(
+            self,
+            written=self.written + len(requests),
+            first_s=min([self.first_s, *times_s]),
+            last_s=max([self.last_s, *times_s]),
+        )
 
 
 def open_tap(url: str) -> Tap:
@@ -55,15 +74,19 @@ def capture(
         except UserError as error:
             done = replace(done, failure=str(error))
             break
-        for requests in joiner.add(batch):
-            file.write(_records(requests, salt))
         elapsed_s = time.monotonic() - started_s
-        done = Captured(done.requests + len(batch.requests), elapsed_s, tap.facts())
+        for requests in joiner.add(batch, elapsed_s - done.elapsed_s):
+            file.write(_records(requests, salt))
+            done = done.after_writing(requests)
+        heard = done.heard + len(batch.requests)
+        done = replace(done, heard=heard, elapsed_s=elapsed_s, server=tap.facts())
         if elapsed_s > told_s + FACTS_EVERY_S:
             told_s = elapsed_s
             file.write(_fact_records(done.server))
             file.flush()
-    file.writelines(_records(requests, salt) for requests in joiner.rest())
+    for requests in joiner.rest():
+        file.write(_records(requests, salt))
+        done = done.after_writing(requests)
     file.write(_fact_records(done.server))
     return done
 

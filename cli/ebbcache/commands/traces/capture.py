@@ -66,7 +66,7 @@ def _watching(duration_s: float) -> Iterator[Callable[["Captured"], bool]]:
     task = bar.add_task("", total=duration_s)
 
     def goes_on(done: "Captured") -> bool:
-        bar.update(task, completed=done.elapsed_s, description=f"{done.requests:,} requests")
+        bar.update(task, completed=done.elapsed_s, description=f"{done.heard:,} requests")
         return not stop.is_set()
 
     ending = signal.SIGINT, signal.SIGTERM
@@ -81,12 +81,18 @@ def _watching(duration_s: float) -> Iterator[Callable[["Captured"], bool]]:
 
 def _summary(done: "Captured", name: str) -> str:
     server = done.server
-    lines = [f"Wrote {done.requests:,} requests over {format_seconds(done.elapsed_s)} to {name}."]
+    span = f", with {format_seconds(done.span_s)} from the first to the last" if done.span_s else ""
+    lines = [
+        f"Listened for {format_seconds(done.elapsed_s)}.",
+        f"Wrote {done.written:,} requests to {name}{span}.",
+    ]
+    if fills := done.heard - done.written:
+        lines.append(f"Another {fills:,} were writes that filled a miss, and count with its read.")
     limit = (
         f"of its {format_bytes(server.limit_bytes)}" if server.limit_bytes else "and has no limit"
     )
     hits = "" if server.miss_ratio is None else f" Its hit ratio was {1 - server.miss_ratio:.1%}."
     lines.append(f"The server holds {format_bytes(server.used_bytes)} {limit}.{hits}")
-    if done.requests:
+    if done.written:
         return "\n".join([*lines, f"Next: ebbcache advise {name}"])
     return "\n".join([*lines, "No client read or wrote a string. Is this the right server?"])
