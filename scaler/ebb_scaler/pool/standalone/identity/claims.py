@@ -14,6 +14,7 @@ import math
 import re
 import secrets
 import time
+from collections import deque
 from typing import NamedTuple
 
 from ebb_policy.errors import UserError
@@ -31,6 +32,8 @@ WAIT_S = MAX_IDLE_S + 1.5
 POLL_S = 0.1
 # An owner that only lost its connection is back within this many.
 GRACE_POLLS = 10
+# Forgetting one costs only a second warning, and a wait.
+MAX_REPLACED_RUNS = 64
 
 
 class Claimed(UserError):
@@ -43,7 +46,7 @@ class Claimant:
     def __init__(self) -> None:
         run = b"%016x%b" % (time.time_ns(), secrets.token_hex(4).encode())
         self.owner_name, self.link_name = _OWNER + run, _LINK + run
-        self.replaced_runs: set[bytes] = set()
+        self.replaced_runs: deque[bytes] = deque(maxlen=MAX_REPLACED_RUNS)
 
 
 class _Connection(NamedTuple):
@@ -117,7 +120,7 @@ class Claim:
         others = await self._wait_for_turn()
         for each in others:
             if each.run not in self._claimant.replaced_runs:
-                self._claimant.replaced_runs.add(each.run)
+                self._claimant.replaced_runs.append(each.run)
                 log.warning("Taking over from a silent ebbcache on %s", each.host)
         await self._end([each for each in others if each.name.startswith(_OWNER)])
         await self._end([each for each in await self._others() if each.name.startswith(_LINK)])
