@@ -103,6 +103,24 @@ def test_clients_that_pass_the_proxy_by_spoil_the_estimate(start_proxy, start_se
     assert not [name for name in proxy.metrics() if "estimated_saving" in name]
 
 
+def test_our_own_look_at_every_key_neither_fakes_nor_hides_a_passing_client(
+    start_proxy, start_server
+):
+    server = start_server("--maxmemory", 200 * MB)
+    direct, names = server.client(), [f"k{n}" for n in range(5000)]
+    direct.mset(dict.fromkeys(names, "value"))
+    proxy = over(start_proxy, server)
+    proxy.client().mget(names[:1000])
+    wait_until(lambda: direct.info()["keyspace_hits"] > 2 * len(names))
+    direct.scan(match="an operator's search " * 10_000)
+    direct.config_set("maxmemory", 201 * MB)  # to know when all that has been read
+    wait_until(lambda: proxy.status()["instance_memory_bytes"] == 201 * MB)
+    assert proxy.status()["estimates_withheld"] is None
+
+    direct.mget(names[:2000])
+    wait_until(lambda: "do not use ebbcache" in (proxy.status()["estimates_withheld"] or ""))
+
+
 def test_servers_full_of_lists_save_nothing_in_the_first_hour(start_proxy, start_server):
     servers = [start_server("--maxmemory", 20 * MB) for _ in range(3)]
     for number, server in enumerate(servers):

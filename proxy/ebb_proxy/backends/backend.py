@@ -43,6 +43,8 @@ COMMANDS_PER_WRITE = 96
 _TOO_LARGE = wire.error("OOM command not allowed when it is larger than an instance's 'maxmemory'.")
 _FULL = wire.error("OOM command not allowed when used memory > 'maxmemory'.")
 _SCRIPTS = {b"eval", b"evalsha", b"fcall"}
+# What we ask of one key that the server counts in `keyspace_hits` or `keyspace_misses`.
+_LOOKUPS = {b"DUMP", b"EXISTS", b"GETRANGE", b"OBJECT", b"PEXPIRETIME", b"PTTL", b"STRLEN", b"TYPE"}
 ASK_AGAIN = b"+the slots have moved\r\n"
 
 
@@ -443,6 +445,8 @@ class Backend:
 
     def _send_all(self, commands: Sequence[Sequence[bytes]], db: int, sink: Sink) -> None:
         for count, command in enumerate(commands, 1):
+            name = command[0]
+            self._stats.own_lookups += len(command) - 1 if name == b"MGET" else name in _LOOKUPS
             self.links.send(make_request(encode(list(command)), None, db, 2, sink))
             if not count % COMMANDS_PER_WRITE:
                 self.links.flush_shared(db, 2)

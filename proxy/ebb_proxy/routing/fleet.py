@@ -87,6 +87,10 @@ class Fleet(ABC):
         return self.stats.requests
 
     @property
+    def own_lookups(self) -> int:
+        return self.stats.own_lookups
+
+    @property
     def sent_bytes(self) -> int:
         return self.turn.backend_bytes
 

@@ -3,6 +3,7 @@ cimport cython
 @cython.final
 cdef class Stats:
     cdef public long long requests
+    cdef public long long own_lookups
     cdef public long long errors
     cdef public long long connections
     cdef public long long refused_connections

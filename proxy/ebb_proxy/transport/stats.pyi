@@ -2,6 +2,7 @@ LATENCY_BOUNDS_S: tuple[float, ...]
 
 class Stats:
     requests: int
+    own_lookups: int
     errors: int
     connections: int
     refused_connections: int

@@ -117,6 +117,10 @@ class DataPath(Protocol):
     def requests(self) -> int: ...
 
     @property
+    def own_lookups(self) -> int:
+        """A running total of the keys that this process has looked up for no client."""
+
+    @property
     def sent_bytes(self) -> int:
         """A running total of all that this process has sent to instances."""
 

@@ -74,17 +74,16 @@ class Servers:
     def bypassing_share(self) -> float:
         """Of the servers' reads, those that did not come through a proxy. 0 if they are few.
 
-        Scripts and our own scans look keys up too, and monitors send bytes. A client does both.
+        Scripts look keys up too, and monitors send bytes. A client does both.
         """
         cache = self._context.cache
         monitors_bytes = _MONITORS_BYTES + _MONITORS_BYTES_PER_S * (
             time.monotonic() - self._started_s
         )
         ours_bytes = self._context.path.sent_bytes + monitors_bytes * len(self._last)
+        lookups = self._lookups - self._context.path.own_lookups
         reads = min(
-            self._lookups - max(cache.hits + cache.misses, self._context.requests),
+            lookups - max(cache.hits + cache.misses, self._context.requests),
             (self._received_bytes - ours_bytes) / _SHORTEST_READ_BYTES,
         )
-        return (
-            reads / self._lookups if reads > max(MANY_READS, SPOILING_SHARE * self._lookups) else 0
-        )
+        return reads / lookups if reads > max(MANY_READS, SPOILING_SHARE * lookups) else 0
