@@ -19,6 +19,8 @@ from ebb_replay.live.cache_aside import PIPELINE_BYTES, CacheAside
 from ebb_replay.live.connection import Endpoint, ReplayError, parse_endpoint
 from ebb_replay.live.run import Options, replay
 from ebb_scaler.provisioners.local import find_server
+from ebbcache.display.replay import watch
+from ebbcache.display.terminal import plain_console
 from tests.servers import wait_until
 
 PRICES = Prices(memory_gb_hour=2, miss=0.5, miss_per_gb=1000)
@@ -137,6 +139,23 @@ def test_rent_needs_a_size_or_usage_billing(plain):
 def test_a_write_that_does_not_fit_is_counted(plain):
     outcome = replay(trace_of((0, b"a", 9_000_000), (1, b"a", 9_000_000)), plain[0], Options())
     assert (outcome.misses, outcome.refused_fills) == (2, 2)
+
+
+def test_a_cache_that_is_already_warm_is_pointed_out(plain):
+    trace = trace_of((0, b"a", 1), (1, b"b", 1))
+    assert replay(trace, plain[0], Options()).warnings == []
+    [warning] = replay(trace, plain[0], Options()).warnings
+    assert "not empty at the start (keys: 2)" in warning
+
+
+@pytest.mark.parametrize(("clock", "times"), [("wall", 1), ("replay", 0)])
+def test_the_wrong_clock_is_pointed_out_as_the_replay_begins(start_proxy, capsys, clock, times):
+    endpoint = Endpoint("127.0.0.1", start_proxy(clock=clock).port)
+    with watch(plain_console()) as show:
+        outcome = replay(trace_of((0, b"a", 1), (600, b"b", 1)), endpoint, Options(), show)
+    shown = capsys.readouterr().out
+    assert shown.count("wall clock") == len(outcome.warnings) == times
+    assert shown.startswith("The server runs on the wall clock") == bool(times)
 
 
 def test_speed_holds_requests_back(plain, monkeypatch):

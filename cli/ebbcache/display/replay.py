@@ -40,7 +40,10 @@ def watch(console: Console) -> Iterator[Callable[[Progress], None]]:
         nonlocal instances, tenths
         now = progress.sample
         at = _trace_time(now.elapsed_s)
-        if instances and now.instances != instances:
+        if not instances:
+            for warning in progress.warnings:
+                console.print(warning, style="yellow")
+        elif now.instances != instances:
             verb = "grows" if now.instances > instances else "shrinks"
             change = f"pool {verb:7} {instances} -> {now.instances}"
             console.print(f"{at}  {change}  {blocks(console)[-1] * min(now.instances, 40)}")
@@ -113,11 +116,9 @@ def _notes(outcome: Outcome) -> Iterator[str]:
             f"That stands for the full-size trace at {format_money(prices.memory_gb_hour * scale)} "
             f"a GB-hour and {format_money(prices.miss_per_gb * scale)} a GB fetched."
         )
-    compressed = not 0.9 < outcome.trace_s / outcome.wall_s < 1.1
-    if outcome.server == "ebbcache" and not outcome.follows_trace_time and compressed:
-        yield (
-            "The server runs on the wall clock, so its policy did not see the trace's timing. "
-            "Start it with --set clock=replay, or replay with --speed 1."
-        )
+    yield from outcome.warnings
     if outcome.refused_fills:
-        yield f"The server was out of memory for {outcome.refused_fills:,} writes."
+        yield (
+            f"The server was out of memory for {outcome.refused_fills:,} writes. Objects may be "
+            "too large for its instances: check --size-scale."
+        )

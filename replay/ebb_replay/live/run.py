@@ -16,7 +16,7 @@ from ebb_replay.chunk import Chunk
 from ebb_replay.live.cache_aside import CacheAside, Connection
 from ebb_replay.live.connection import MAX_VALUE_BYTES, Endpoint, RedisConnection, ReplayError
 from ebb_replay.live.memcached import MemcachedConnection
-from ebb_replay.live.servers import Reading, Server, identify
+from ebb_replay.live.servers import Reading, Server, count_keys, identify
 from ebb_replay.scaled import Scaled
 
 SAMPLES = 480
@@ -65,6 +65,8 @@ class Progress:
     sample: Sample
     """Its counts are current, and its pool is as last read."""
     total_requests: int
+    warnings: list[str]
+    """Why the result may mislead, as far as that is known at the start."""
 
 
 @dataclass(frozen=True)
@@ -92,6 +94,7 @@ class Outcome:
     ghost_cost: float
     total_cost: float
     pool: list[Sample]
+    warnings: list[str]
 
 
 def replay(
@@ -115,6 +118,8 @@ def replay(
             to = replace(to, tls=tls, username=endpoint.username, password=endpoint.password)
             connection = connections.enter_context(closing(MemcachedConnection(to)))
         client = CacheAside(through or connection, ttl_stretch=1 / min(options.speed or 1, 1))
+        keys_before = count_keys(control)
+        warnings = list(_warnings(server, keys_before, options.speed or math.inf))
         began_s = time.monotonic()
         reading = server.read(0)
         pool = [_sample(0, reading, client)]
@@ -127,12 +132,12 @@ def replay(
             if elapsed_s > pool[-1].elapsed_s + span_s / SAMPLES:
                 reading = server.read(elapsed_s)
                 pool.append(_sample(elapsed_s, reading, client))
-            on_progress(Progress(_sample(elapsed_s, reading, client), total_requests))
+            on_progress(Progress(_sample(elapsed_s, reading, client), total_requests, warnings))
         server.set_time(span_s)
         reading = server.read(span_s)
         pool.append(_sample(span_s, reading, client))
 
-    prices = server.prices
+    prices, wall_s = server.prices, time.monotonic() - began_s
     miss_cost = client.misses * prices.miss + client.missed_bytes / GB * prices.miss_per_gb
     ghost_cost = reading.ghost_byte_seconds * prices.per_byte_second
     memory_cost = reading.billed_byte_seconds * prices.per_byte_second + ghost_cost
@@ -142,7 +147,7 @@ def replay(
         prices=prices,
         size_scale=options.size_scale,
         trace_s=span_s,
-        wall_s=time.monotonic() - began_s,
+        wall_s=wall_s,
         requests=client.hits + client.misses,
         writes=client.writes,
         deletes=client.deletes,
@@ -158,7 +163,22 @@ def replay(
         ghost_cost=ghost_cost,
         total_cost=miss_cost + reading.write_cost + memory_cost,
         pool=pool,
+        warnings=list(_warnings(server, keys_before, span_s / wall_s if wall_s else math.inf)),
     )
+
+
+def _warnings(server: Server, keys_before: int, speed: float) -> Iterator[str]:
+    if server.kind == "ebbcache" and not server.follows_trace_time and not 0.9 < speed < 1.1:
+        yield (
+            "The server runs on the wall clock, so its policy does not see the trace's timing. "
+            "Put `clock: replay` in its settings, which under Compose are the file that "
+            "EBB_CONFIG names. Or replay with --speed 1."
+        )
+    if keys_before:
+        yield (
+            f"The cache was not empty at the start (keys: {keys_before:,}), so it may cost less "
+            "than a simulation says."
+        )
 
 
 def _send(client: CacheAside, rows: list[_Row]) -> None:

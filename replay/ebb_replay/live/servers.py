@@ -1,6 +1,7 @@
 """What a replay needs from a server besides its keys: its clock, and the memory that it bills."""
 
 import json
+import re
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -47,6 +48,15 @@ def identify(
             f"{connection.endpoint} is ebbcache, which reports its own memory. Leave out --memory"
         )
     return Ebbcache(connection, prices, start_s)
+
+
+def count_keys(connection: RedisConnection) -> int:
+    """0 if the server will not say."""
+    try:
+        keyspace = connection.call("INFO", "keyspace")
+    except RefusedError:
+        return 0
+    return sum(map(int, re.findall(r":keys=(\d+)", keyspace)))
 
 
 class PlainRedis:
