@@ -118,9 +118,14 @@ def test_what_came_before_a_restart_is_told_apart(visit, start_proxy, capsys):
         format_money(before[part]) for part in ("memory", "miss", "total")
     ]
     assert costs("Spare memory") == [format_money(0), "", format_money(0)]
-    expect(page.locator("#figures")).to_contain_text("against each run's best, now")
+    expect(page.locator("#figures")).to_contain_text("than a fixed cache")
     print_status(plain_console(), proxy.status())
-    assert "against each run's best fixed size" in capsys.readouterr().out
+    assert re.search("against the best fixed size *\n", capsys.readouterr().out)
+
+    proxy.client().get("a")
+    expect(page.locator("#figures")).to_contain_text("the best since the restart")
+    print_status(plain_console(), proxy.status())
+    assert re.search(r"best fixed size, \S+ .?B since", capsys.readouterr().out)
 
 
 def test_the_page_writes_money_as_python_does(visit, played):

@@ -82,19 +82,21 @@ def _figures(status: Status) -> Iterator[tuple[str, str]]:
         hourly = cost["total"] / elapsed_s * HOUR_S
         month = format_money(hourly * MONTH_S / HOUR_S)
         yield "Projected month", f"{month} at {format_money(hourly)} an hour"
-    restarted = status.get("cost_before_restart", {}).get("total")
-    best = "each run's best fixed size, now" if restarted else "the best fixed size,"
-    for key, name in (("today", "today's size,"), ("best", best)):
+    for key, name in (("today", "today's size"), ("best", "the best fixed size")):
         baseline = status["estimated_baselines"][key]
         if baseline["saving"] is None:
             if not status["estimates_withheld"]:
                 yield "Today's size", "not known: set baseline.memory to see the saving against it"
             continue
-        saving, size = baseline["saving"], format_bytes(baseline["bytes"])
+        saving, size = baseline["saving"], f", {format_bytes(baseline['bytes'])}"
+        if key == "best" and not status["hits"] + status["misses"]:
+            size = ""  # it is found anew in each run, from the reads
+        elif key == "best" and status.get("cost_before_restart", {}).get("total"):
+            size += " since the restart"
         share = _share(abs(saving), baseline["cost"])
         amount = format_money(abs(saving)) + ("" if share == "-" else f" ({share})")
         label = "Estimated extra cost" if saving < 0 else "Estimated saving"
-        yield label, f"{amount} against {name} {size}"
+        yield label, f"{amount} against {name}{size}"
     pool = f"{status['running_instances']} of {format_bytes(status['instance_memory_bytes'])} each"
     pool += ", resizing" if status["resizing"] else ""
     yield "Instances", f"{pool}; {format_bytes(status['virtual_bytes'])} is worth keeping"

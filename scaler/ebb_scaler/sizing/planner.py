@@ -186,7 +186,7 @@ class Planner:
             f"{format_bytes(usable_bytes)}, so {wanted} wanted"
         )
         if margin:
-            reason += f" with a margin of {margin:.0%}"
+            reason += f" ({load:.2f} with a margin of {margin:.0%}, rounded)"
         if oversized:
             reason += f", as {format_bytes(sum(oversized))} of it cannot be split"
         for low, high, why in self._guards(now_s, load, requests_per_s, demand, started_at_s):

@@ -30,12 +30,19 @@ function figure(name, value, note, color = "") {
   return element("div", "", ...parts.map((part) => element(...part)));
 }
 
-function savingFigure(name, { saving, cost, bytes: size }, unknown, since = "") {
+function savingFigure(name, { saving, cost }, unknown, size) {
   if (saving === null) return figure(name, NONE, unknown);
-  const color = cost > 0 ? (saving < 0 ? "red" : "green") : "";
+  const color = cost > 0 && Math.abs(saving / cost) >= 0.0005 ? (saving < 0 ? "red" : "green") : "";
   // Beside a baseline that costs next to nothing, a share says nothing.
   const share = Math.abs(saving) < 10 * cost ? percent(saving / cost) : NONE;
-  return figure(name, share, `an estimated ${money(saving)} against ${since}${bytes(size)}`, color);
+  const amount = `${money(Math.abs(saving))} ${saving < 0 ? "more" : "less"}`;
+  return figure(name, share, `an estimated ${amount} than ${size}`, color);
+}
+
+// It is found anew in each run, from the reads.
+function bestSize({ estimated_baselines: { best }, hits, misses, cost_before_restart: earlier }) {
+  if (!(hits + misses)) return "a fixed cache";
+  return `a fixed ${bytes(best.bytes)}${earlier.total ? ", the best since the restart" : ""}`;
 }
 
 function describePrices({ prices, default_prices: defaults }) {
@@ -58,10 +65,10 @@ function drawFigures(status) {
       `${money(cost.memory)} memory, ${money(cost.miss)}\u00a0misses` +
         (cost.write ? `, ${money(cost.write)}\u00a0writes` : "")),
     figure("Projected month", money(hourly * MONTH_HOURS), `at the mean of ${money(hourly)} an hour`),
-    savingFigure("Saving on today's size", baselines.today,
-      status.estimates_withheld ? "not known" : "set baseline.memory to see it"),
-    savingFigure("Saving on the best size", baselines.best, "not known",
-      status.cost_before_restart.total ? "each run's best, now " : ""),
+    savingFigure("Saving against today's size", baselines.today,
+      status.estimates_withheld ? "not known" : "set baseline.memory to see the saving",
+      `a fixed ${bytes(baselines.today.bytes)}`),
+    savingFigure("Saving against the best size", baselines.best, "not known", bestSize(status)),
     figure("Instances", status.running_instances,
       `of ${bytes(status.instance_memory_bytes)} each` +
       (status.resizing ? "; resizing" : status.proposed_pool ? "" : `; ${range} allowed`)),

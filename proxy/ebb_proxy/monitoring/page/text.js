@@ -17,7 +17,8 @@ export function money(amount) {
 }
 
 export function percent(share) {
-  return Number.isFinite(share) ? `${(100 * share).toFixed(1).replace("-", "−")}%` : NONE;
+  if (!Number.isFinite(share)) return NONE;
+  return `${(100 * share).toFixed(1).replace("-0.0", "0.0").replace("-", "−")}%`;
 }
 
 export function bytes(size) {
