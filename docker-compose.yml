@@ -52,7 +52,11 @@ services:
         if [ -c $$config ]; then config=/etc/ebbcache.example.yaml; fi
         exec ebbcache serve --config $$config
     volumes:
-      - ${EBB_CONFIG:-/dev/null}:/etc/ebbcache.yaml:ro
+      # In the short form, a mistyped path would be made a folder.
+      - type: bind
+        source: ${EBB_CONFIG:-/dev/null}
+        target: /etc/ebbcache.yaml
+        read_only: true
       - state:/var/lib/ebbcache
     environment:
       EBBCACHE_LISTEN__REDIS: 0.0.0.0:6380
