@@ -52,11 +52,13 @@ services:
         if [ -c $$config ]; then config=/etc/ebbcache.example.yaml; fi
         exec ebbcache serve --config $$config
     volumes:
-      # In the short form, a mistyped path would be made a folder.
       - type: bind
         source: ${EBB_CONFIG:-/dev/null}
         target: /etc/ebbcache.yaml
         read_only: true
+        # The default. Without a `bind` option, Compose makes a folder of a mistyped path, and
+        # Compose 1 does not know `create_host_path`.
+        bind: {propagation: rprivate}
       - state:/var/lib/ebbcache
     environment:
       EBBCACHE_LISTEN__REDIS: 0.0.0.0:6380

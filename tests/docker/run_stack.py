@@ -257,6 +257,12 @@ def test_settings_come_from_ebb_config(stack, tmp_path):
         assert cache.info()["maxclients"] == 77
 
 
+def test_a_mistyped_ebb_config_is_refused_and_not_made_a_folder(stack, tmp_path):
+    with pytest.raises(AssertionError, match="does not exist"):
+        compose("up", "-d", "ebbcache", EBB_CONFIG=str(tmp_path / "mien.yaml"))
+    assert not (tmp_path / "mien.yaml").exists()
+
+
 def test_a_wrong_socket_fails_the_filters_check_and_is_named(stack, tmp_path):
     compose("down")
     compose("up", "-d", "docker-filter", EBB_DOCKER_SOCKET=str(tmp_path / "absent.sock"))

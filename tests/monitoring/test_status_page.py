@@ -119,6 +119,7 @@ def test_what_came_before_a_restart_is_told_apart(visit, start_proxy, capsys):
     ]
     assert costs("Spare memory") == [format_money(0), "", format_money(0)]
     expect(page.locator("#figures")).to_contain_text("than a fixed cache")
+    expect(page.locator("#figures")).not_to_contain_text("keys are kept")
     print_status(plain_console(), proxy.status())
     assert re.search("against the best fixed size *\n", capsys.readouterr().out)
 

@@ -71,6 +71,7 @@ def _share(part: float, whole: float) -> str:
 
 def _figures(status: Status) -> Iterator[tuple[str, str]]:
     cost, elapsed_s = status["cost"], status["elapsed_s"]
+    reads = status["hits"] + status["misses"]
     time = format_seconds(elapsed_s) + (" of replayed time" if status["clock"] == "replay" else "")
     yield "Running", f"{time}, {status['policy']} policy, {status['billing']} billing"
     yield "Prices", _prices(status)
@@ -89,7 +90,7 @@ def _figures(status: Status) -> Iterator[tuple[str, str]]:
                 yield "Today's size", "not known: set baseline.memory to see the saving against it"
             continue
         saving, size = baseline["saving"], f", {format_bytes(baseline['bytes'])}"
-        if key == "best" and not status["hits"] + status["misses"]:
+        if key == "best" and not reads:
             size = ""  # it is found anew in each run, from the reads
         elif key == "best" and status.get("cost_before_restart", {}).get("total"):
             size += " since the restart"
@@ -106,9 +107,10 @@ def _figures(status: Status) -> Iterator[tuple[str, str]]:
             "Would run",
             f"{proposed['instances']} of {size} each, and at most {proposed['max_instances']}",
         )
-    yield "Hit ratio", _share(status["hits"], status["hits"] + status["misses"])
-    ttl = format_seconds(status["mean_ttl_s"])
-    yield "Keys are kept", f"{ttl} after a read on average, unless they expire"
+    yield "Hit ratio", _share(status["hits"], reads)
+    if reads:
+        ttl = format_seconds(status["mean_ttl_s"])
+        yield "Keys are kept", f"{ttl} after a read on average, unless they expire"
     yield "Losses", "; ".join(_losses(status)) or "none but cache entries"
     writes, resizes = status["proxy"]["refused_writes"], status["resize_refusals"]
     if borrows := status["proxy"].get("borrows"):

@@ -39,10 +39,12 @@ function savingFigure(name, { saving, cost }, unknown, size) {
   return figure(name, share, `an estimated ${amount} than ${size}`, color);
 }
 
+const fixed = (baseline) => `a fixed ${bytes(baseline.bytes).replace(" ", "\u00a0")}`;
+
 // It is found anew in each run, from the reads.
 function bestSize({ estimated_baselines: { best }, hits, misses, cost_before_restart: earlier }) {
   if (!(hits + misses)) return "a fixed cache";
-  return `a fixed ${bytes(best.bytes)}${earlier.total ? ", the best since the restart" : ""}`;
+  return fixed(best) + (earlier.total ? ", the best since the restart" : "");
 }
 
 function describePrices({ prices, default_prices: defaults }) {
@@ -59,21 +61,22 @@ function describePrices({ prices, default_prices: defaults }) {
 function drawFigures(status) {
   const { cost, estimated_baselines: baselines } = status;
   const hourly = (cost.total / status.elapsed_s) * HOUR_S;
+  const reads = status.hits + status.misses;
   const range = `${status.min_instances} to ${status.max_instances}`;
   fill("figures", [
     figure("Cost so far", money(cost.total),
       `${money(cost.memory)} memory, ${money(cost.miss)}\u00a0misses` +
         (cost.write ? `, ${money(cost.write)}\u00a0writes` : "")),
     figure("Projected month", money(hourly * MONTH_HOURS), `at the mean of ${money(hourly)} an hour`),
-    savingFigure("Saving against today's size", baselines.today,
+    savingFigure("Saving vs today's size", baselines.today,
       status.estimates_withheld ? "not known" : "set baseline.memory to see the saving",
-      `a fixed ${bytes(baselines.today.bytes)}`),
-    savingFigure("Saving against the best size", baselines.best, "not known", bestSize(status)),
+      fixed(baselines.today)),
+    savingFigure("Saving vs best size", baselines.best, "not known", bestSize(status)),
     figure("Instances", status.running_instances,
       `of ${bytes(status.instance_memory_bytes)} each` +
       (status.resizing ? "; resizing" : status.proposed_pool ? "" : `; ${range} allowed`)),
-    figure("Hit ratio", percent(status.hits / (status.hits + status.misses)),
-      `keys are kept ${duration(status.mean_ttl_s)} after a read`),
+    figure("Hit ratio", percent(status.hits / reads),
+      reads ? `keys are kept ${duration(status.mean_ttl_s)} after a read` : "no reads yet"),
   ]);
   byId("prices").textContent = describePrices(status);
 }
