@@ -68,6 +68,9 @@ def test_no_password_is_written_down():
 
 def test_history_is_in_named_volumes_and_no_file_of_the_clone_is_mounted():
     mounts = [mount for each in SERVICES.values() for mount in each.get("volumes", [])]
+    [settings] = [mount for mount in mounts if isinstance(mount, dict)]
+    assert (settings["source"], settings["read_only"]) == ("/dev/null", True)
+    mounts.remove(settings)
     named = [mount.partition(":")[0] for mount in mounts if not mount.startswith("/")]
     assert named == list(COMPOSE["volumes"]) == ["state", "history"]
     assert all(mount.endswith(":ro") for mount in mounts if mount.startswith("/"))
