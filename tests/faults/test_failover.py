@@ -10,6 +10,7 @@ import pytest
 import redis
 
 from ebb_policy.errors import UserError
+from ebb_scaler.backend.keys import scan_keys
 from tests.faults.sentinels import NAME, Watched
 from tests.faults.test_identity import (
     NEW,
@@ -61,6 +62,29 @@ async def test_a_demoted_primary_serves_nothing_until_its_successor_is_listed(
         assert await proxy.read() == OLD
         await proxy.write("new")
         assert await proxy.read() == NEW
+
+
+async def test_a_scan_that_spans_a_failover_misses_no_key(serve, start_server):
+    """Each process orders its keys in its own way, so a cursor means nothing to a successor."""
+    a, b = start_server(*SYNC_AT_ONCE), start_server(*SYNC_AT_ONCE)
+    names = {b"k%d" % n for n in range(2000)}
+    a.client().mset(dict.fromkeys(names, "value"))
+    follow(b, a)
+    async with serve(a) as proxy:
+        cursor, found = await proxy.client.scan(count=1000)
+        [shard] = proxy.service.fleet.shards.values()
+        own_pages = scan_keys(shard, page_keys=1000)
+        _, own_found = await anext(own_pages)
+        promote(b, a)
+        follow(a, b)
+        await until(lambda: not proxy.status["instances"][0]["up"])
+        await proxy.reload(b)
+        assert await served_again(proxy, "k0")
+        while cursor:
+            cursor, page = await proxy.client.scan(cursor, count=1000)
+            found += page
+        own_found += [name async for _, page in own_pages for name in page]
+        assert (len(names - set(found)), len(names - set(own_found))) == (0, 0)
 
 
 async def test_a_demoted_primary_serves_again_once_it_is_promoted(serve, start_server):

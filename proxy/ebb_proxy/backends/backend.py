@@ -149,6 +149,10 @@ class Backend:
         self.grant(Room(), 0)
         self._warn_at_bytes = self._hold_at_bytes = 0
 
+    @property
+    def run_id(self) -> str:
+        return self.links.run_id
+
     def refuse_servers(self, description_by_run_id: Mapping[str, str]) -> None:
         self.links.other_servers = description_by_run_id
 

@@ -10,6 +10,7 @@ cdef class Links:
     cdef readonly object instance
     cdef readonly bytes outage
     cdef public object on_refusal
+    cdef public object on_new_server
     cdef Turn _turn
     cdef Recorder _recorder
     cdef readonly bint is_cut_off

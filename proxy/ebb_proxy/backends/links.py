@@ -68,6 +68,8 @@ class Links:
         self.is_cut_off = False
         # Set for a node of a cluster.
         self.on_refusal: Callable[[Request, bytes], None] | None = None
+        # Told of a restart or a failover, before the new server's first reply.
+        self.on_new_server: Callable[[], None] | None = None
         # Servers that this instance's address must not lead to, by run ID, with what each is.
         self.other_servers: Mapping[str, str] = {}
         self.run_id = ""
@@ -184,6 +186,8 @@ class Links:
             self.go_down(reason)
             newest.close(reason)
         elif newest.run_id and newest.run_id != self.run_id:
+            if self.run_id and self.on_new_server is not None:
+                self.on_new_server()
             self.run_id = newest.run_id
             for link in list(self._all):
                 if link.run_id and link.run_id != newest.run_id:

@@ -126,7 +126,12 @@ class Fleet(ABC):
 
     def _connect(self, instance: Instance) -> Backend:
         links = Links(self.turn, self.recorder, instance, self.link_options, self.fence)
+        links.on_new_server = self._restart_scans
         return Backend(links, self.listener, self.fills, self.stats, self.router.slot_of)
+
+    def _restart_scans(self) -> None:
+        """Each server process orders its keys in its own way, so another's cursor skips some."""
+        self.generation += 1
 
     async def prepare(self, shard: int) -> None:
         async with self.slot_map_lock.change():

@@ -69,7 +69,7 @@ async def scan_keys(
 ) -> AsyncIterator[tuple[int, list[bytes]]]:
     """Every key of an instance, as a database and a page of its keys. Copies are left out."""
     for db in await databases_of(server) if only_db is None else [only_db]:
-        cursor = None
+        cursor, run_id = None, ""
         while cursor != b"0":
             count = page_keys() if callable(page_keys) else page_keys
             scan = (b"SCAN", cursor or b"0", b"MATCH", pattern, b"COUNT", b"%d" % count)
@@ -77,7 +77,10 @@ async def scan_keys(
             page, records = await server.call_many([scan, (b"MGET", *LOAN_KEYS)], db)
             if isinstance(page, Exception):
                 raise page
-            cursor, names = page
+            if cursor is not None and server.run_id != run_id:
+                cursor = None  # it came from another process, whose keys are in another order
+                continue
+            (cursor, names), run_id = page, server.run_id
             passing = {MOVING_KEY, *LOAN_KEYS}
             for record in map(LoanRecord.decode, records if isinstance(records, list) else ()):
                 passing.update(record.names if record else ())

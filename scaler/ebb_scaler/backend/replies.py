@@ -21,6 +21,10 @@ class NoRoom(BackendError):
 
 
 class Server(Protocol):
+    @property
+    def run_id(self) -> str:
+        """Of the process that last answered. Empty if it has not said."""
+
     async def call(self, *command: bytes, db: int = 0) -> Any:
         """Send one command past any pause, and decode its reply. Raises BackendError."""
 

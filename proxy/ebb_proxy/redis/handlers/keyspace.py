@@ -96,7 +96,7 @@ def scan(client: Client, frame: Frame) -> Plan:
     """One instance after another, in an order in which a resize moves keys only forward.
 
     The cursor holds the instance's own cursor, the instance's place in that order, and the
-    generation of the slot map. A new generation has a new order, so the scan begins again:
+    generation. A resize or a failover starts a new one, with a new order, so the scan begins again:
     SCAN may repeat a key, but must not miss one.
     """
     fleet = client.server.fleet
@@ -106,7 +106,8 @@ def scan(client: Client, frame: Frame) -> Plan:
     rest, position = divmod(int(text), _POSITIONS)
     inner, generation = divmod(rest, _GENERATIONS)
     # Never zero, so that no cursor but the last is.
-    current = 1 + fleet.generation % (_GENERATIONS - 1)
+    planned = fleet.generation
+    current = 1 + planned % (_GENERATIONS - 1)
     if generation != current:
         inner = position = 0
     serving = {backend.shard for backend in fleet.serving}
@@ -121,6 +122,8 @@ def scan(client: Client, frame: Frame) -> Plan:
         inner_reply, found = elements(replies[0])
         next_inner = int(decode(inner_reply))
         remaining = later if next_inner else later[1:]
+        if fleet.generation != planned:
+            remaining = later  # a successor may have answered, so the scan must not end here
         cursor = 0
         if remaining:
             cursor = (next_inner * _GENERATIONS + current) * _POSITIONS + remaining[0]

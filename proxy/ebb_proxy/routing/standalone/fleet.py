@@ -35,6 +35,10 @@ class Probe:
         self._link: Link | None = None
         self._db = 0
 
+    @property
+    def run_id(self) -> str:
+        return self._link.run_id if self._link else ""
+
     async def call_many(self, commands: Sequence[Sequence[bytes]], db: int = 0) -> list[Any]:
         if self._link is None:
             self._link, self._db = self._links.open_apart(), 0
