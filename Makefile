@@ -50,7 +50,9 @@ dev:
 demo: build
 	$(BIN)/ebbcache demo $(ARGS)
 
+# Tests start hundreds of processes, which may not be allowed to save bytecode themselves.
 test: lint
+	$(BIN)/python -m compileall -qq $(SOURCES)
 	$(BIN)/pytest --numprocesses $(JOBS) --dist loadfile $(ARGS)
 
 test-node: dev
