@@ -24,6 +24,8 @@ class Cause(StrEnum):
 
 class Losses:
     def __init__(self) -> None:
+        self.unsorted_evictions = 0
+        """Keys that servers evicted while we only watched. Any of them may have been a loss."""
         self._events: Counter[Cause] = Counter()
         self._keys: Counter[Cause] = Counter()
         self._last: dict[Cause, tuple[float, str]] = {}
@@ -64,4 +66,4 @@ class Losses:
             if cause in self._last:
                 at_s, message = self._last[cause]
                 described[cause] |= {"last_age_s": time.time() - at_s, "last": message}
-        return {"losses": described}
+        return {"losses": described, "unsorted_evictions": self.unsorted_evictions}

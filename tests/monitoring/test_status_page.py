@@ -15,7 +15,8 @@ from ebb_replay.live.run import Options, replay
 from ebbcache.display.status import print_status
 from ebbcache.display.terminal import plain_console
 from tests.faults.pools import signals_to
-from tests.servers import Proxy, need
+from tests.room.fill import MB, losses, write
+from tests.servers import Proxy, need, wait_until
 from tests.shared import Shared
 
 HOSTILE = "<img src=x onerror=\"document.title='x'\"></td><script>1</script>[bold]" + "w" * 90
@@ -176,6 +177,33 @@ def test_a_lost_instance_shows_everywhere(visit, start_proxy, capsys):
     assert "Replacing local-0" in proxy.log
     print_status(plain_console(), proxy.status())
     assert "keys lost with an instance" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("mode", ["observe", "route"])
+def test_a_watched_server_that_evicts_is_not_said_to_lose_nothing(
+    visit, start_proxy, start_server, capsys, mode
+):
+    server = start_server("--maxmemory", 8 * MB, "--maxmemory-policy", "allkeys-lru")
+    proxy = start_proxy(pool__provisioner="static", pool__addresses=[server.url], scaler__mode=mode)
+    write(proxy.client(), "session:{}", 10 * MB)
+
+    def evicted():
+        return server.client().info("stats")["evicted_keys"]
+
+    wait_until(lambda: proxy.status()["unsorted_evictions"] == evicted() > 0)
+    status = proxy.status()
+    keys = f"{status['unsorted_evictions']:,}"
+    expect(visit(proxy, status).locator("#losses")).to_contain_text(f"{keys}They may be of any")
+    print_status(plain_console(), status)
+    output = " ".join(capsys.readouterr().out.split())
+    assert f"of any kind: {keys}" in output and "none but" not in output
+    assert not losses(proxy)
+
+
+def test_only_a_pool_that_can_be_resized_shows_its_range(visit, played, start_proxy, start_server):
+    expect(visit(played).locator("#figures")).to_contain_text("allowed")
+    fixed = start_proxy(pool__provisioner="static", pool__addresses=[start_server().url])
+    expect(visit(fixed).locator("#figures")).not_to_contain_text("allowed")
 
 
 def test_refusals_and_failing_jobs_are_shown(visit, played, capsys):

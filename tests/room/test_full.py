@@ -208,6 +208,24 @@ def test_a_users_noeviction_server_keeps_its_strings(start_proxy, start_server):
     assert "may not be a cache" in proxy.log and "pool.may_evict" in proxy.log
 
 
+@pytest.mark.parametrize("more", [{}, {"pool__may_evict": True}, {"scaler__mode": "observe"}])
+def test_writes_that_a_users_server_refuses_are_logged(start_proxy, start_server, more):
+    server = start_server("--maxmemory", 8 * MB)
+    proxy = start_proxy(**static(server, classes=KEEP, **more))
+    refused = 1000 - len(write(proxy.client(), "keep:{}", 10 * MB))
+    assert proxy.status()["proxy"]["refused_writes"] == refused > 100
+    assert 1 <= proxy.log.count("Refusing writes with OOM") < refused / 10
+
+
+@pytest.mark.parametrize("limit_bytes", [8 * MB, 32 * MB])
+def test_the_log_says_when_a_users_server_is_evicted_down(start_proxy, start_server, limit_bytes):
+    server = start_server("--maxmemory", 64 * MB, "--maxmemory-policy", "allkeys-lru")
+    write(server.client(), "old:{}", 16 * MB)
+    proxy = start_proxy(**static(server, pool__instance_memory=limit_bytes))
+    wait_until(lambda: "maxmemory-policy allkeys-lru" in proxy.log)
+    assert ("evicted down to pool.instance_memory" in proxy.log) == (limit_bytes < 16 * MB)
+
+
 def test_with_the_operators_word_it_is_a_cache_for_strings_alone(start_proxy, start_server):
     server = start_server("--maxmemory", 16 * MB)
     client = start_proxy(**static(server, pool__may_evict=True)).client()

@@ -138,6 +138,8 @@ def _losses(status: Status) -> Iterator[str]:
         if loss["events"]:
             keys = f"{loss['keys']:,}" if "keys" in loss else "an unknown number"
             yield f"keys {_CAUSES.get(cause, cause)}: {keys}"
+    if evicted := status.get("unsorted_evictions"):
+        yield f"keys that servers evicted by themselves, which may be of any kind: {evicted:,}"
 
 
 def _charts(console: Console, history: dict[str, list[float]]) -> Iterator[tuple[str, str]]:

@@ -29,6 +29,7 @@ cdef class Backend:
     cdef double _hold_at_bytes
     cdef object _held
     cdef int _checks_since_grant
+    cdef double _refusal_logged_at_s
     cdef object _fetching
     cdef list _fetching_for
 

@@ -9,6 +9,7 @@ import asyncio
 import itertools
 import logging
 import math
+import time
 from collections import deque
 from collections.abc import AsyncIterator, Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager
@@ -37,6 +38,7 @@ log = logging.getLogger(__name__)
 ARGUMENT_OVERHEAD_BYTES = backend_keys.KEY_OVERHEAD_BYTES // 2
 LARGE_VALUE_BYTES = watermarks.LARGE_VALUE_BYTES
 MAX_BOUNCES = 16
+REFUSALS_LOGGED_EVERY_S = 10.0
 MAX_REQUESTS_PER_FETCH = 256
 # The server starts on a long pipeline of ours while we still write its end.
 COMMANDS_PER_WRITE = 96
@@ -113,6 +115,7 @@ class Backend:
         self.links = links
         self.shard = links.instance.shard
         self.written_bytes = 0
+        self._refusal_logged_at_s = -math.inf
         self.arrived_bytes = 0
         self._stats = stats
         self._slot_of = slot_of
@@ -307,7 +310,11 @@ class Backend:
         self._listener.needs_room(self.shard)
 
     def count_refusal(self) -> None:
+        """The server's own. The scaler logs those that it decides on."""
         self._stats.refused_writes += 1
+        if time.monotonic() - self._refusal_logged_at_s > REFUSALS_LOGGED_EVERY_S:
+            self._refusal_logged_at_s = time.monotonic()
+            log.warning("Refusing writes with OOM: %s is at its maxmemory", self.instance.name)
 
     def _refuse(self, request: Request) -> None:
         writes = {command.name for _, command in request.commands() if command.grows}
@@ -315,7 +322,7 @@ class Backend:
             # Only the server can tell whether a script adds anything, and this one may free room.
             self.links.send(request)
             return
-        self.count_refusal()
+        self._stats.refused_writes += 1
         reply = _TOO_LARGE if request.write_bytes > self.room.capacity_bytes else _FULL
         request.sink.on_reply(request, wire.exec_aborted(reply) if request.extra_replies else reply)
 

@@ -70,13 +70,15 @@ class ServerRules:
         if last is None:
             await _warn_of_persistence(shard)
         keeps = any(each.keep for each in self._context.setup.classes)
-        # While we only watch, that is how cache entries go too.
-        matters = keeps or not self._context.observing
-        if last and reading.evicted_keys > last.evicted_keys and matters:
+        evicted = max(0, reading.evicted_keys - last.evicted_keys) if last else 0
+        if self._context.observing and not keeps:
+            # While we only watch, that is how cache entries go too, so it raises no alert.
+            self._context.losses.unsorted_evictions += evicted
+        elif evicted:
             self._context.losses.record(
                 Cause.SERVER_EVICTED,
                 f"{name} evicted keys by its own policy, {reading.policy}, which spares no kind",
-                reading.evicted_keys - last.evicted_keys,
+                evicted,
             )
         if last and (last.policy, last.max_bytes) == (reading.policy, reading.max_bytes):
             return
@@ -103,6 +105,11 @@ class ServerRules:
 
     def _explain(self, name: str, reading: Reading) -> None:
         rules = self.of(reading)
+        if rules.evicts and self.limit_bytes < min(reading.used_bytes, rules.max_bytes):
+            log.warning(
+                "%s holds %s. Its cache entries are evicted down to pool.instance_memory, %s",
+                *(name, format_bytes(reading.used_bytes), format_bytes(self.limit_bytes)),
+            )
         if not rules.evicts:
             log.warning(
                 "%s has maxmemory-policy noeviction, so it may not be a cache. ebbcache deletes "

@@ -171,6 +171,7 @@ class BasePool(ABC):
 
     def describe(self) -> dict[str, Any]:
         return {
+            "resizable": self.resizable,
             "resizing": self.resizing,
             "resizes": self.resizes,
             "replacements": self.provisioned.replacements,

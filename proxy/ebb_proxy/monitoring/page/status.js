@@ -62,7 +62,7 @@ function drawFigures(status) {
   const { cost, estimated_baselines: baselines } = status;
   const hourly = (cost.total / status.elapsed_s) * HOUR_S;
   const reads = status.hits + status.misses;
-  const range = `${status.min_instances} to ${status.max_instances}`;
+  const range = status.resizable ? `; ${status.min_instances} to ${status.max_instances} allowed` : "";
   fill("figures", [
     figure("Cost so far", money(cost.total),
       `${money(cost.memory)} memory, ${money(cost.miss)}\u00a0misses` +
@@ -73,8 +73,7 @@ function drawFigures(status) {
       fixed(baselines.today)),
     savingFigure("Saving vs best size", baselines.best, "not known", bestSize(status)),
     figure("Instances", status.running_instances,
-      `of ${bytes(status.instance_memory_bytes)} each` +
-      (status.resizing ? "; resizing" : status.proposed_pool ? "" : `; ${range} allowed`)),
+      `of ${bytes(status.instance_memory_bytes)} each${status.resizing ? "; resizing" : range}`),
     figure("Hit ratio", percent(status.hits / reads),
       reads ? `keys are kept ${duration(status.mean_ttl_s)} after a read` : "no reads yet"),
   ]);
@@ -166,8 +165,11 @@ function drawLosses(status) {
     row([name, count(times), keys, last], times ? "red" : "");
   drawTable("losses", ["What", "Times", "Keys", "Latest"], [
     ...Object.entries(status.losses).map(([cause, { events, keys, last, last_age_s }]) =>
-      line(CAUSES[cause] ?? cause, events, keys === undefined ? (events ? "unknown" : 0) : count(keys),
-        last ? `${duration(last_age_s)} ago: ${last}` : NONE)),
+      cause === "server_evicted" && !events && status.unsorted_evictions
+        ? row([CAUSES[cause], NONE, count(status.unsorted_evictions),
+          "They may be of any kind: in this mode the server chooses."])
+        : line(CAUSES[cause] ?? cause, events, keys === undefined ? (events ? "unknown" : 0) : count(keys),
+          last ? `${duration(last_age_s)} ago: ${last}` : NONE)),
     line("Writes refused with OOM", status.proxy.refused_writes, NONE, NONE),
     line("Resizes refused", status.resize_refusals, NONE, NONE),
   ]);
