@@ -89,8 +89,7 @@ def _new_solver() -> Any:
         from ortools.graph.python import min_cost_flow
     except ImportError:
         raise NoSolverError(
-            "cost-foo, elastic-opt and rw-opt need OR-Tools. Install it with: "
-            "pip install 'ebbcache[bounds]'"
+            "cost-foo, elastic-opt and rw-opt need OR-Tools. In a clone: pip install '.[bounds]'"
         ) from None
     return min_cost_flow.SimpleMinCostFlow()
 

@@ -62,6 +62,7 @@ class Billing:
         if not context.learns:
             return "scaler.mode is route, which counts no hits or misses"
         if share := self.servers.bypassing_share:
+            share = min(share, 0.99)  # never "100% or more"
             return (
                 f"since the start, {share:.0%} or more of the servers' reads have come from "
                 "clients that do not use ebbcache, so it cannot tell which keys are needed. Send "

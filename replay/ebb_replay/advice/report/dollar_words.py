@@ -27,7 +27,7 @@ def dollar_words(advice: Advice) -> list[str]:
     spread = "differ widely in price" if dollars.heterogeneity >= _UNEQUAL else "cost much the same"
     names = {"now": "your cache", "best_fixed": "best fixed size", "ebbcache": "ebbcache"}
     totals = ", ".join(f"{names[name]} {each:.0%}" for name, each in total_regrets(advice).items())
-    by_policy = "Each eviction policy's regret needs OR-Tools: pip install 'ebbcache[bounds]'"
+    by_policy = "Each eviction policy's regret needs OR-Tools. In a clone: pip install '.[bounds]'"
     if window:
         spans = [
             each.policy + " " + "–".join(dict.fromkeys([f"{each.least:.0%}", f"{each.most:.0%}"]))

@@ -11,7 +11,7 @@ from ebb_replay.advice.report.verdict import judge
 _HEADER = """\
 # From `ebbcache advise`.
 # Instances are local processes unless you set pool.provisioner.
-# In front of your own servers, take pool.instance_memory out: they would be evicted down to it.
+# Do not copy this pool.instance_memory for your own servers: each would be evicted down to it.
 # To watch before anything is evicted, set scaler.mode to observe.
 """
 _UNDECIDED = """\

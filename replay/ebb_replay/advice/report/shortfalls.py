@@ -29,7 +29,10 @@ def shortfall(advice: Advice) -> Shortfall | None:
 
 def _longer(advice: Advice) -> str:
     days = max(2, round(3 * advice.evidence.span_s / DAY_S))
-    return f"Keep your cache as it is, and record {days} days: {CAPTURE} --duration {days}d"
+    return (
+        f"Keep your cache as it is, and give {days} days of logs, or record them from Redis: "
+        f"{CAPTURE} --duration {days}d"
+    )
 
 
 def _too_few(advice: Advice) -> Shortfall | None:
