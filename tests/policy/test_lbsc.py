@@ -181,7 +181,7 @@ def test_dynamic_splitting_spares_the_dear_keys_their_inferences():
 
 def test_a_missing_lightgbm_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "lightgbm", None)
-    with pytest.raises(UserError, match=r"ebbcache\[ml\]"):
+    with pytest.raises(UserError, match=r"pip install '\.\[ml\]'"):
         Lbsc(1, Tariff(PRICES))
 
 

@@ -130,5 +130,5 @@ def test_a_missing_extra_is_named(monkeypatch, tmp_path, name, library, extra):
     for module in [each for each in sys.modules if f"ebb_scaler.provisioners.{name}" in each]:
         if not module.endswith("_settings"):
             monkeypatch.delitem(sys.modules, module)
-    with pytest.raises(ProvisionError, match=rf"ebbcache\[{extra}\]"):
+    with pytest.raises(ProvisionError, match=rf"pip install '\.\[{extra}\]'"):
         make_provisioner(PoolSettings(provisioner=name), tmp_path)

@@ -161,7 +161,7 @@ def test_theorem_5_2_a_capacity_adds_no_more_than_lru_pays_for_evictions(policy)
 def test_the_bounds_name_what_they_lack(monkeypatch):
     trace = trace_of([(at_s, at_s % 3, 1) for at_s in range(9)])
     monkeypatch.setitem(sys.modules, "ortools.graph.python", None)
-    with pytest.raises(SimulationError, match=r"ebbcache\[bounds\]"):
+    with pytest.raises(SimulationError, match=r"pip install '\.\[bounds\]'"):
         simulate(trace, "cost-foo", CHEAP, 2)
     monkeypatch.setattr(flow_bounds, "MAX_ROWS", 8)
     with pytest.raises(SimulationError, match="elastic-opt takes at most 8 rows"):

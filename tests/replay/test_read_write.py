@@ -196,7 +196,7 @@ def test_what_cannot_run_says_why(monkeypatch):
     with pytest.raises(ValueError, match="keep forbids"):
         KeyClass(name="a", pattern="a", read_write="rw-ski", keep=True)
     monkeypatch.setitem(sys.modules, "ortools.graph.python", None)
-    with pytest.raises(SimulationError, match=r"ebbcache\[bounds\]"):
+    with pytest.raises(SimulationError, match=r"pip install '\.\[bounds\]'"):
         simulate(trace_of("ra rb ra rb"), "rw-opt", setup_of(), SIZE)
 
 

@@ -20,7 +20,7 @@ _OCTAVES = 25  # enough for the largest batch
 
 def require_lightgbm() -> None:
     if find_spec("lightgbm") is None:
-        raise UserError("The policy lbsc needs LightGBM: pip install 'ebbcache[ml]'")
+        raise UserError("The policy lbsc needs LightGBM. In a clone: pip install '.[ml]'")
 
 
 def popularity(key_hashes: NDArray[np.uint64]) -> NDArray[np.float64]:

@@ -62,7 +62,8 @@ def check_origins(classes: Sequence[ClassSettings]) -> None:
     for key_class in filter(_is_s3, classes):
         if importlib.util.find_spec("boto3") is None:
             raise UserError(
-                f"the origin of class {key_class.name} needs boto3: pip install 'ebbcache[aws]'"
+                f"the origin of class {key_class.name} needs boto3. "
+                "In a clone: pip install '.[aws]'"
             )
 
 

@@ -27,7 +27,7 @@ try:
     from aiodocker import Docker, DockerError
 except ImportError:
     raise ProvisionError(
-        "pool.provisioner is docker, which needs an extra: pip install 'ebbcache[docker]'"
+        "pool.provisioner is docker, which needs an extra. In a clone: pip install '.[docker]'"
     ) from None
 
 # Engine 29.0 takes nothing below 1.44, and 20.10 nothing above 1.41. Trying each in turn

@@ -20,7 +20,7 @@ try:
     from botocore.exceptions import ConnectionError as AwsConnectionError
 except ImportError:
     raise ProvisionError(
-        "pool.provisioner is elasticache, which needs an extra: pip install 'ebbcache[aws]'"
+        "pool.provisioner is elasticache, which needs an extra. In a clone: pip install '.[aws]'"
     ) from None
 
 Resource = dict[str, Any]

@@ -16,7 +16,8 @@ try:
     from kubernetes_asyncio import client, config
 except ImportError:
     raise ProvisionError(
-        "pool.provisioner is kubernetes, which needs an extra: pip install 'ebbcache[kubernetes]'"
+        "pool.provisioner is kubernetes, which needs an extra. "
+        "In a clone: pip install '.[kubernetes]'"
     ) from None
 
 Resource = dict[str, Any]
