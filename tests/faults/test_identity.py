@@ -11,6 +11,7 @@ import pytest
 import redis.asyncio
 
 from ebb_policy.errors import UserError
+from ebb_scaler.pool.standalone.identity.claims import Claim
 from ebbcache.config.settings import Settings
 from ebbcache.runtime.service import Service
 from tests.servers import key_on, wait_until
@@ -456,6 +457,33 @@ async def test_a_replaced_proxy_writes_nothing_even_before_it_renews(serve, star
             with pytest.raises(redis.ResponseError, match="ebbcache"):
                 await client.set("k0", "late")
             assert contents(a) == before
+
+
+async def test_a_proxy_that_wakes_as_its_successor_starts_does_not_win_back(
+    serve, start_server, monkeypatch
+):
+    a, hold = start_server(), Claim.hold
+
+    def owners():
+        return sum(each["name"].startswith("ebbcache-owner") for each in a.client().client_list())
+
+    async def hold_until_the_first_is_back(claim):
+        is_takeover = claim._claimant is not first_claimant and not claim._was_held
+        await hold(claim)
+        if is_takeover:
+            await until(lambda: owners() == 2)
+
+    async with serve(a) as first:
+        await first.write("old")
+        first.stop_renewing()
+        first_claimant = first.service.scaler_link.scaler.pool._guard._claimant
+        monkeypatch.setattr(Claim, "hold", hold_until_the_first_is_back)
+        async with serve(a, state="second") as second:
+            await second.write("new")
+            while "has been replaced" not in first.status["last_failure"]:
+                assert await first.served("k0") is None
+                await asyncio.sleep(0.01)
+            assert await second.read() == NEW
 
 
 async def test_a_replaced_proxy_does_not_start_again_on_its_old_map(serve, start_server, tmp_path):

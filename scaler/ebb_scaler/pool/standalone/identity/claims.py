@@ -96,7 +96,7 @@ class Claim:
             held_at_s, self._held_at_s = self._held_at_s, -math.inf
             now_s = time.monotonic()
             if now_s - held_at_s >= MAX_IDLE_S or not await self._stands():
-                await self._take()
+                now_s = await self._take()
             self._held_at_s, self._was_held = now_s, True
 
     async def has_rival(self) -> bool:
@@ -116,14 +116,21 @@ class Claim:
         is_refused = isinstance(name, Exception) and not isinstance(pong, Exception)
         return is_refused or name == self._claimant.owner_name
 
-    async def _take(self) -> None:
+    async def _take(self) -> float:
+        """Returns when the claim was last seen to stand.
+
+        Dated from before the wait, it would at once look stale and be contested again, which the
+        run that it replaced would win by being older.
+        """
         others = await self._wait_for_turn()
         for each in others:
             if each.run not in self._claimant.replaced_runs:
                 self._claimant.replaced_runs.append(each.run)
                 log.warning("Taking over from a silent ebbcache on %s", each.host)
         await self._end([each for each in others if each.name.startswith(_OWNER)])
+        asked_at_s = time.monotonic()
         await self._end([each for each in await self._others() if each.name.startswith(_LINK)])
+        return asked_at_s
 
     async def _wait_for_turn(self) -> list[_Connection]:
         """Returns what silent runs have left. A newcomer must not profit from a server's fault."""
