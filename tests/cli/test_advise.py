@@ -213,7 +213,7 @@ def test_it_reports_the_crossover_heterogeneity_and_regrets(monkeypatch):
 
     monkeypatch.setitem(sys.modules, "ortools.graph.python", None)
     said = " ".join(run("advise", trace).split())
-    assert "H is 0.00" in said and "no crossover" in said and ".[bounds]" in said
+    assert "H is 0.00" in said and "no crossover" in said and "pip install '.[bounds]'" in said
 
 
 def test_force_never_overwrites_the_trace():
