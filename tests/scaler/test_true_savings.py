@@ -12,7 +12,7 @@ from ebb_replay.live.connection import Endpoint
 from ebb_replay.live.run import Options, replay
 from ebb_scaler.eviction.memory_meter import MemoryMeter, Reading
 from ebb_scaler.eviction.watermarks import SERVER_OVERHEAD_BYTES
-from tests.room.fill import MB, cache, push
+from tests.room.fill import MB, cache, push, read_through
 from tests.servers import wait_until
 
 DAY_S = 86400
@@ -164,6 +164,50 @@ def test_observing_one_large_server_foretells_the_saving(start_proxy, start_serv
     saved = 1 - ours.total_cost / (today.total_cost - today.ghost_cost)
     assert max(sample.instances for sample in ours.pool) > 1
     assert saved > 0.2 and saving(watching) == pytest.approx(saved, abs=0.05)
+
+
+def switch_on(proxy, config):
+    """Returns the saving against today's size, in money."""
+    config.write_text("baseline: {memory: 2GB}")
+    proxy.stop()
+    proxy.start()
+    status = proxy.status()
+    assert status["estimated_managed_cost"] == status["cost"]["total"] > 0
+    return status["estimated_baselines"]["today"]["saving"]
+
+
+@pytest.mark.parametrize(
+    ("mode", "reads"), [("observe", ["a"]), ("observe", []), ("route", ["a"])], ids=str
+)
+def test_a_day_of_only_watching_adds_nothing_to_the_saving(
+    start_proxy, start_server, tmp_path, mode, reads
+):
+    (config := tmp_path / "config.yaml").write_text("baseline: {memory: 2GB}")
+    pool = {"provisioner": "static", "addresses": [start_server("--maxmemory", 800 * MB).url]}
+    proxy = start_proxy("--config", config, clock="replay", pool=pool)
+    move_clock(proxy, 0, DAY_S)
+    saved = switch_on(proxy, config)
+    assert saved == pytest.approx(1.2 * 24 * 0.0306, rel=0.01)
+
+    config.write_text(f"scaler: {{mode: {mode}}}")
+    proxy.stop()
+    proxy.start()
+    move_clock(proxy, 0)
+    for name in reads:
+        proxy.client().get(name)
+    move_clock(proxy, DAY_S)
+    assert switch_on(proxy, config) == pytest.approx(saved, rel=0.01)
+
+
+def test_observing_our_own_instances_leaves_neither_saving_nor_loss(start_proxy, tmp_path):
+    (config := tmp_path / "config.yaml").write_text("scaler: {mode: observe}")
+    proxy = start_proxy("--config", config, clock="replay", prices__billing="usage")
+    move_clock(proxy, 0)
+    read_through(proxy.client(), range(100), 100_000)
+    move_clock(proxy, DAY_S)
+    watched = proxy.status()
+    assert watched["estimated_managed_cost"] < 0.5 * watched["cost"]["total"]
+    assert switch_on(proxy, config) == pytest.approx(0, abs=1e-9)
 
 
 def test_a_miss_can_be_priced_as_people_know_it():

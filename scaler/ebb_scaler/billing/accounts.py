@@ -129,10 +129,10 @@ class Accounts:
         self._unmanaged_rent += least_bytes * span_s * self._prices.per_byte_second
 
     def _costs(self) -> dict[str, tuple[int, float]]:
-        """The size and the cost of each baseline. One that is not known costs what we do."""
+        """The size and the cost of each baseline. One that is not known costs what was paid."""
         shadow, earlier = self.shadow.costs(self._paid.elapsed_s), self._earlier_baselines
         today_cost = {
-            Today.UNKNOWN: self.managed.total_cost,
+            Today.UNKNOWN: self.paid.total_cost,
             Today.SHADOW: earlier["today"] + shadow.today_cost,
             Today.PAID: earlier["today"] + self._paid.total_cost - self._paid.ghost_cost,
         }[self._today]
@@ -158,11 +158,12 @@ class Accounts:
         """While estimates are withheld, this run adds nothing to what earlier ones saved."""
         if self.withheld:
             earlier = self._earlier_baselines
-            return {name: cost + self._managed.total_cost for name, cost in earlier.items()}
+            return {name: cost + self._paid.total_cost for name, cost in earlier.items()}
         return {name: cost for name, (_, cost) in self._costs().items()}
 
     def to_json(self) -> dict[str, Any]:
-        bills = {"paid": asdict(self.paid), "managed": asdict(self.managed)}
+        managed = self._earlier["managed"].plus(self._paid) if self.withheld else self.managed
+        bills = {"paid": asdict(self.paid), "managed": asdict(managed)}
         return bills | {"baselines": self.baseline_costs()}
 
     def restore(self, saved: dict[str, Any]) -> None:
@@ -170,3 +171,6 @@ class Accounts:
             {name: Bill(**saved[name]) for name in self._earlier},
             {name: float(saved["baselines"][name]) for name in self._earlier_baselines},
         )
+        if not self._observing:
+            # What an earlier run only imagined was never saved.
+            self._earlier["managed"] = self._earlier["paid"]
