@@ -91,6 +91,19 @@ def test_the_page_tells_the_servers_story(visit, played, theme, width):
     assert page.evaluate("document.documentElement.scrollWidth") <= width
 
 
+def test_the_first_decision_shows_as_a_resize_too(visit, start_proxy):
+    proxy = start_proxy(pool__instance_memory="16MB")
+    proxy.client().execute_command("EBB", "SCALE", 2)
+    expect(visit(proxy).locator("#decisions .resize")).to_contain_text("1 → 2")
+
+
+def test_the_pool_that_would_run_has_its_limit(visit, played):
+    status = played.status()
+    status["proposed_pool"] = {"instances": 7, "instance_memory_bytes": 32e6, "max_instances": 14}
+    notices = visit(played, status).locator("#notices")
+    expect(notices).to_contain_text("7 × 32 MB in place of your servers, and at most 14")
+
+
 def test_writes_are_a_part_of_the_total(visit, played, capsys):
     status = played.status()
     status["cost"]["write"] = status["classes"][0]["write_cost"] = 70

@@ -140,7 +140,8 @@ class Planner:
         if before_bytes - after_bytes < least_bytes and count == running:
             return None
         reason = (
-            f"an instance is nearly full of keys that must stay, {format_bytes(sum(sizes))} in all"
+            "an instance is nearly full of keys that must stay or were just written, "
+            f"{format_bytes(sum(sizes))} in all"
         )
         return Plan(now_s, count, count, sum(sizes), reason, rebalances=count == running)
 

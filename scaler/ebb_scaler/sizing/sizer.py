@@ -46,7 +46,8 @@ class Sizer:
         # whether that is for another slot than the one which fills the shard.
         self._futile: dict[tuple[int, bool, bool], tuple[Outlook, float]] = {}
         self._oversized: dict[int, int] = {}
-        self._decisions: deque[Plan] = deque(maxlen=MAX_DECISIONS_KEPT)
+        # Each with the number of instances before it.
+        self._decisions: deque[tuple[Plan, int]] = deque(maxlen=MAX_DECISIONS_KEPT)
         self._wanted = self._planned = context.setup.pool.min_instances
         self._fixed: int | None = None
         self._fixed_before: int | None = None
@@ -291,10 +292,13 @@ class Sizer:
             "proposed_pool": proposed if self._is_imagined and self._context.learns else None,
             "decision_overdue_s": max(0.0, clock.now_s() - self.next_decision_at_s),
             "decisions": [
-                asdict(plan) | {"at_s": clock.unix_s(plan.at_s), "age_s": clock.now_s() - plan.at_s}
-                for plan in self._decisions
+                self._facts(plan, before) | {"age_s": clock.now_s() - plan.at_s}
+                for plan, before in self._decisions
             ],
         }
+
+    def _facts(self, plan: Plan, before: int) -> dict[str, Any]:
+        return asdict(plan) | {"at_s": self._context.clock.unix_s(plan.at_s), "before": before}
 
     def _pool_settings(self) -> PoolSettings:
         pool, size_bytes = self._context.setup.pool, self._billing.servers.mean_bytes
@@ -335,14 +339,13 @@ class Sizer:
         self._carry_out(Plan(self._context.clock.now_s(), count, self._wanted, 0, reason))
 
     def _carry_out(self, plan: Plan) -> None:
-        self._decisions.append(plan)
         before = len(self._pool.target) if self._resizes or plan.rebalances else self._planned
+        self._decisions.append((plan, before))
         self._plan_for(plan.instances)
         verb = "Scaling" if self._resizes else "Would scale"
         change = f"{verb} from {before} to" if plan.instances != before else "Staying at"
         change = "Moving slots among" if plan.rebalances else change
-        facts = asdict(plan) | {"at_s": self._context.clock.unix_s(plan.at_s), "before": before}
-        facts |= {"event": "decision", "applied": self._resizes}
+        facts = self._facts(plan, before) | {"event": "decision", "applied": self._resizes}
         log.info("%s %d: %s", change, plan.instances, plan.reason, extra={"facts": facts})
         if self._resizes:
             self._pool.resize(plan.instances)

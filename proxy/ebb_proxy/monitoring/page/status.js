@@ -130,8 +130,7 @@ function drawTable(id, headings, rows) {
 }
 
 function drawTables(status) {
-  const decisions = status.decisions.map(({ at_s, age_s, instances, reason }, at, all) => {
-    const before = all[at - 1]?.instances ?? instances;
+  const decisions = status.decisions.map(({ at_s, age_s, before, instances, reason }) => {
     const count = before === instances ? instances : `${before} → ${instances}`;
     const when = status.clock === "replay"
       ? duration(Math.max(0, status.elapsed_s - age_s))
@@ -195,7 +194,8 @@ function draw(status) {
       `No saving is shown: ${status.estimates_withheld}.`,
     status.proposed_pool &&
       `If switched on, ebbcache would now run ${status.proposed_pool.instances} × ` +
-      `${bytes(status.proposed_pool.instance_memory_bytes)} in place of your servers.`,
+      `${bytes(status.proposed_pool.instance_memory_bytes)} in place of your servers, ` +
+      `and at most ${status.proposed_pool.max_instances}.`,
     status.billed_by_peak && "A server has no maxmemory, so it is billed for the most that it has held.",
     status.pinned_instances !== null &&
       `The pool is pinned at ${status.pinned_instances}. “ebbcache scale auto” frees it.`,
