@@ -69,7 +69,7 @@ def test_a_long_script_gets_its_reply_while_others_get_busy(served):
     wrote = writer.read()
     # Whichever it was told is what happened.
     assert wrote == b":1\r\n" or wrote.startswith(b"-BUSY ")
-    assert once_served(newcomer, "INCR", "n") == (b":2\r\n" if wrote == b":1\r\n" else b":1\r\n")
+    assert newcomer.call("INCR", "n") == (b":2\r\n" if wrote == b":1\r\n" else b":1\r\n")
     assert late.call("RPUSH", "wake", "up") == b":1\r\n"
     assert b"up" in waiter.read()
     assert_nothing_lost(proxy)
@@ -94,6 +94,56 @@ def test_script_kill_frees_a_busy_instance(served):
         finally:
             wait_until(lambda: other.call("SCRIPT", "KILL") == OK)
         assert "killed" in str(ended.result()[1])
+    assert_nothing_lost(proxy)
+
+
+def kill_a_script_ahead_of(proxy, *commands):
+    """Returns the client of the commands, which have waited behind an endless script."""
+    slow, waiter, other, direct = proxy.wire(), proxy.wire(), proxy.wire(), proxy.instance(0)
+    direct.config_set("busy-reply-threshold", 500)
+    slow.call("RPUSH", "jobs", "job")
+    slow.send("EVAL", FOR_EVER, 0)
+    # The proxy asks only after a tenth of its timeout or more, so these still get through.
+    wait_until(lambda: is_busy(direct))
+    for command in commands:
+        waiter.send(*command)
+    wait_until(lambda: other.call("GET", "a").startswith(b"-BUSY "))
+    assert other.call("SCRIPT", "KILL") == OK
+    assert b"killed" in slow.read()
+    return waiter
+
+
+def test_nobody_is_told_busy_once_the_script_has_ended(start_proxy):
+    proxy = start_proxy(limits__backend_timeout=15)
+    # RESP3 takes another connection to the server, and so could overtake the write that waited.
+    later = [proxy.wire(2), proxy.wire(3), proxy.wire(3)]
+    assert later[1].call("GET", "n") == b"_\r\n"
+    # A script that is new to the proxy would keep its client's later commands back.
+    later[0].call("EVAL", SPIN, 0, 0)
+    # More than the server takes in at one read.
+    slow_steps = [("EVAL", SPIN, 0, 0.005, "x" * 4000)] * 20
+    writer = kill_a_script_ahead_of(proxy, *slow_steps, ("SET", "n", 1))
+    for command in (["MULTI"], ["INCR", "n"], ["EXEC"]):
+        later[2].send(*command)
+    for wire in later[:2]:
+        wire.send("INCR", "n")
+    assert [later[2].read(), later[2].read()] == [OK, b"+QUEUED\r\n"]
+    replies = {wire.read().removeprefix(b"*1\r\n") for wire in later}
+    assert replies == {b":2\r\n", b":3\r\n", b":4\r\n"}
+    assert [writer.read() for _ in range(21)] == [b"$4\r\nspun\r\n"] * 20 + [OK]
+    assert_nothing_lost(proxy)
+
+
+def test_busy_is_told_again_if_another_script_follows(start_proxy):
+    proxy = start_proxy(limits__backend_timeout=15)
+    reader, writer = proxy.wire(2), proxy.wire(3)
+    second = kill_a_script_ahead_of(proxy, ("EVAL", FOR_EVER, 0))
+    writer.send("INCR", "n")
+    assert reader.call("GET", "n").startswith(b"-BUSY ")
+    assert writer.read().startswith(b"-BUSY ")
+    assert reader.call("SCRIPT", "KILL") == OK
+    assert b"killed" in second.read()
+    assert second.call("INCR", "n") == b":1\r\n"
     assert_nothing_lost(proxy)
 
 

@@ -81,7 +81,7 @@ class Link(Writer):
         self.on_closed: Callable[[], None] | None = None
         # Takes over a request that a node of a cluster would not run.
         self.on_refusal: Callable[[Request, bytes], None] | None = None
-        # Called after each read, while the link waits behind a script.
+        # Called at each read, while the link waits behind a script.
         self.on_heard: Callable[[], None] | None = None
         # Checks since the server last sent anything, whether or not it was asked.
         self.quiet_checks = 0
@@ -212,11 +212,11 @@ class Link(Writer):
     def _take_replies(self) -> None:
         self.silent_checks = self.quiet_checks = 0
         self._recorder.tick()
+        if self.on_heard is not None:
+            self.on_heard()
         while self.failure is None:
             reply = self._scanner.next_reply()
             if reply is None:
-                if self.on_heard is not None:
-                    self.on_heard()
                 return
             if self._first is None:
                 if self.on_push is None:

@@ -25,6 +25,9 @@ cdef class Links:
     cdef object _probing
     cdef object _looking_out
     cdef list _behind_script
+    cdef long _times_heard
+    cdef object _backlog
+    cdef list _held
     cdef dict _idle
 
     @cython.locals(link=Link)

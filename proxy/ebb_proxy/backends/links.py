@@ -84,16 +84,26 @@ class Links:
         self._probing: asyncio.Task[None] | None = None
         self._looking_out: asyncio.Task[None] | None = None
         self._behind_script: list[Link] = []
+        self._times_heard = 0
+        # From a long script's end until all that waited behind it has been answered.
+        self._backlog: asyncio.Future[list[bytes]] | None = None
+        # Requests that could overtake the backlog. Bounded by the clients' windows.
+        self._held: list[Request] = []
         # Each with the time since which it has been idle, oldest first.
         self._idle: dict[tuple[int, int], deque[tuple[Link, float]]] = {}
 
     def send(self, request: Request) -> None:
         if self.outage is not None:
             self.fail(request, self.outage)
-        elif request.link is None:
-            self.shared(request.db, request.protocol).send(request)
+            return
+        if request.link is None:
+            link = self.shared(request.db, request.protocol)
         else:
-            cast("Link", request.link).send(request)
+            link = cast("Link", request.link)
+        if self._backlog is None or self._behind_script == [link]:
+            link.send(request)
+        else:
+            self._held.append(request)
 
     def answer(self, request: Request, reply: bytes) -> None:
         """With what another instance has said in this one's place."""
@@ -199,6 +209,8 @@ class Links:
 
     async def drain(self) -> None:
         """Wait until all that was sent so far has been answered, or is blocked on the server."""
+        if self._backlog is not None:
+            await asyncio.wait([self._backlog])
         if self._behind_script:
             # As in any outage, whoever asked can do nothing to the instance meanwhile.
             return
@@ -238,7 +250,8 @@ class Links:
         for link in list(self._all):
             link.check()
         self._close_idle(time.monotonic() - IDLE_S)
-        self._see_if_script_ended()
+        if self._behind_script and not any(link.may_write for link in self._behind_script):
+            self._on_script_ended()
         if not self._is_down and self._is_done_looking() and self._suspects():
             self._looking_out = supervise("looking out for scripts", self._look_out)
         self._checks += 1
@@ -257,27 +270,47 @@ class Links:
         """A server that runs a long script answers BUSY on every link but the script's own."""
         lookout = self._open(0, 2, _ignore, urgent=True)
         try:
-            while (reply := await lookout.ask([b"PING"])).startswith(b"-BUSY "):
+            while True:
+                times_heard = self._times_heard
+                if not (reply := await lookout.ask([b"PING"])).startswith(b"-BUSY "):
+                    break
+                if times_heard != self._times_heard:
+                    # It may have been said of a script that has since ended.
+                    continue
                 stuck = [k for k in {*self._behind_script, *self._suspects()} if k.may_write]
                 if not stuck:
                     break
                 if not self._behind_script:
                     log.warning("Instance %s is busy with a script", self.instance.name)
-                # A request on another link could overtake those that wait behind the script.
                 self.outage, self._behind_script = reply, stuck
+                self._release_held()
                 for link in stuck:
-                    link.on_heard = self._see_if_script_ended
+                    link.on_heard = self._on_script_ended
                     link.wait_out_script(reply)
                 await asyncio.sleep(_LOOKOUT_S)
         finally:
             lookout.close()
 
-    def _see_if_script_ended(self) -> None:
-        if self._behind_script and not any(link.may_write for link in self._behind_script):
+    def _on_script_ended(self) -> None:
+        self._times_heard += 1
+        if self._behind_script and self._backlog is None:
+            self.outage = None
+            self._backlog = asyncio.gather(*[link.ask([b"PING"]) for link in self._behind_script])
+            self._backlog.add_done_callback(self._on_backlog_answered)
+
+    def _on_backlog_answered(self, backlog: "asyncio.Future[list[bytes]]") -> None:
+        if backlog is self._backlog:
             log.info("Instance %s has finished its script", self.instance.name)
-            self.outage, self._behind_script = None, []
+            self._behind_script = []
             for link in self._all:
                 link.on_heard = None
+            self._release_held()
+
+    def _release_held(self) -> None:
+        """In an outage they get its error."""
+        held, self._held, self._backlog = self._held, [], None
+        for request in held:
+            self.send(request)
 
     def _look_up_name(self) -> None:
         """After a failover the old server may run on. A look-up that fails changes nothing."""
@@ -298,6 +331,7 @@ class Links:
     def _close(self, reason: str, error: bytes | None = None) -> None:
         self.outage = error or unavailable(self.instance.name, reason)
         self._behind_script = []
+        self._release_held()
         self._idle.clear()
         for task in (self._probing, self._looking_out):
             if task is not None:
