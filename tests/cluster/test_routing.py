@@ -2,6 +2,7 @@
 
 import itertools
 import re
+import signal
 import socket
 
 import pytest
@@ -62,8 +63,8 @@ def proxy(proxies):
 class Move:
     """Of the slot of `{tag}`."""
 
-    def __init__(self, cluster):
-        self.cluster, self.tag = cluster, "{" + next(_tags) + "}"
+    def __init__(self, cluster, tag=None):
+        self.cluster, self.tag = cluster, "{" + (tag or next(_tags)) + "}"
         self.slot = key_slot(self.tag.encode())
         self.source = cluster.owner(self.slot)
         self.target = next(node for node in cluster.nodes if node is not self.source)
@@ -85,8 +86,8 @@ class Move:
 
 
 @pytest.fixture
-def move(cluster):
-    move = Move(cluster)
+def move(cluster, request):
+    move = Move(cluster, getattr(request, "param", None))
     yield move
     move.finish()
     # The next move must not begin on a node that has yet to hear of this one's epoch.
@@ -292,6 +293,40 @@ def test_shared_keys_are_not_listed_or_counted(proxy):
     assert client.keys() == list(client.scan_iter()) == [client.randomkey()] == [b"{ebbcache}mine"]
     counts = client.info("keyspace")["db0"]
     assert (client.dbsize(), counts["keys"], counts["expires"]) == (1, 1, 0)
+
+
+@pytest.mark.parametrize("move", ["ebbcache"], indirect=True)
+@pytest.mark.parametrize(
+    ("port", "question", "answer"),
+    [
+        ("redis", b"DBSIZE\r\nECHO END\r\n", b":3\r\n"),
+        ("redis", b"INFO keyspace\r\nECHO END\r\n", b"db0:keys=3,"),
+        ("memcached", b"stats\r\n", b"STAT curr_items 3\r\n"),
+    ],
+    ids=["dbsize", "info", "stats"],
+)
+def test_a_count_is_right_when_a_shared_key_goes_during_it(proxy, move, port, question, answer):
+    def looks():
+        stats = move.source.call("INFO", "commandstats").decode()
+        found = re.search(r"cmdstat_pttl:calls=(\d+).*rejected_calls=(\d+)", stats)
+        return int(found[1]) + int(found[2]) if found else 0
+
+    proxy.client().mset({"a": 1, "b": 2, "c": 3, SHARED_KEYS["plan"]: "{}"})
+    move.begin()
+    expected = looks() + len(SHARED_KEYS)
+    with socket.create_connection(("127.0.0.1", proxy.ports[port]), timeout=30) as peer:
+        # The look for absent shared keys is sent on to the target, which holds the count up.
+        move.target.process.send_signal(signal.SIGSTOP)
+        try:
+            peer.sendall(question)
+            wait_until(lambda: looks() >= expected)
+            assert move.source.call("DEL", SHARED_KEYS["plan"]) == 1
+        finally:
+            move.target.process.send_signal(signal.SIGCONT)
+        reply = b""
+        while not reply.endswith(b"END\r\n"):
+            reply += peer.recv(4096)
+    assert answer in reply
 
 
 def test_memcached_clients_keep_their_order_in_a_half_moved_slot(proxy, move):

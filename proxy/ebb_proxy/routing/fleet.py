@@ -4,8 +4,9 @@ import asyncio
 import random
 import ssl
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence, Set
+from collections.abc import Awaitable, Callable, Iterable, Sequence, Set
 from contextlib import AbstractAsyncContextManager, nullcontext
+from typing import TypeVar
 
 from ebb_policy.classes.globs import Homes
 from ebb_policy.slots import key_slot
@@ -24,9 +25,11 @@ from ebb_scaler.backend.interface import Fence, Listener
 from ebb_scaler.backend.keys import Key
 from ebb_scaler.supervisor import supervise
 
-# A pass over all keys is made again if slots moved under it, but only so often.
+# A pass over all keys is made again if slots or shared keys changed under it, but only so often.
 MAX_PASSES = 3
 WATCHDOG_JOB = "watchdog"
+
+T = TypeVar("T")
 
 
 class FleetObserver:
@@ -117,12 +120,22 @@ class Fleet(ABC):
         """A command of the proxy's own on one key, past the gate."""
         return await self.router.backend_by_slot[key_slot(key)].ask(command)
 
-    async def count_shared_keys(self) -> int:
-        """How many exist now. It also brings `shared_key_ttls` up to date."""
+    async def count_keys(self, count: Callable[[], Awaitable[T]]) -> T:
+        """Runs a count that subtracts `shared_key_ttls`, and again if a shared key came or went."""
+        after = await self._find_shared_keys()
+        for _ in range(MAX_PASSES):
+            before, result = after, await count()
+            if (after := await self._find_shared_keys()) == before:
+                break
+        return result
+
+    async def _find_shared_keys(self) -> set[bytes]:
+        """Those that exist now. It also brings `shared_key_ttls` up to date."""
         asked = (self.ask_owner(key, (b"PTTL", key)) for key in self.shared_keys)
-        ttls = map(decode, await asyncio.gather(*asked))
-        self.shared_key_ttls = [ttl for ttl in ttls if isinstance(ttl, int) and ttl >= -1]
-        return len(self.shared_key_ttls)
+        ttls = zip(self.shared_keys, map(decode, await asyncio.gather(*asked)), strict=True)
+        found = {key: ttl for key, ttl in ttls if isinstance(ttl, int) and ttl >= -1}
+        self.shared_key_ttls = list(found.values())
+        return set(found)
 
     def _connect(self, instance: Instance) -> Backend:
         links = Links(self.turn, self.recorder, instance, self.link_options, self.fence)

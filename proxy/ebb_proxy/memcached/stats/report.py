@@ -147,6 +147,9 @@ class Report:
 
     async def _pool_totals(self) -> dict[str, int]:
         """Of the instances that say. Redis clients' keys count too."""
+        return await self._fleet.count_keys(self._sum_instances)
+
+    async def _sum_instances(self) -> dict[str, int]:
         totals: Counter[str] = Counter()
         for backend in self._fleet.serving:
             questions = [(b"DBSIZE",), (b"INFO", b"memory"), (b"INFO", b"stats")]
@@ -157,7 +160,7 @@ class Report:
             for field in _NAME_BY_INFO_FIELD.keys() & info.keys():
                 totals[_NAME_BY_INFO_FIELD[field]] += int(info[field])
         if "curr_items" in totals:
-            hidden = await self._fleet.count_shared_keys()
+            hidden = len(self._fleet.shared_key_ttls)
             totals["curr_items"] = max(totals["curr_items"] - hidden, 0)
         return dict(totals)
 

@@ -22,7 +22,7 @@ def counting(planner: Planner) -> Job:
     """For a plan that reads `fleet.shared_key_ttls`."""
 
     async def handle(client: Client, frame: Frame, command: Command) -> bytes:
-        await client.server.fleet.count_shared_keys()
-        return await handler_of(planner)(client, frame, command)
+        count = handler_of(planner)
+        return await client.server.fleet.count_keys(lambda: count(client, frame, command))
 
     return handle
