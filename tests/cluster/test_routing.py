@@ -306,10 +306,11 @@ def test_shared_keys_are_not_listed_or_counted(proxy):
     ids=["dbsize", "info", "stats"],
 )
 def test_a_count_is_right_when_a_shared_key_goes_during_it(proxy, move, port, question, answer):
+    source = move.source.client(password=move.source.password)
+
     def looks():
-        stats = move.source.call("INFO", "commandstats").decode()
-        found = re.search(r"cmdstat_pttl:calls=(\d+).*rejected_calls=(\d+)", stats)
-        return int(found[1]) + int(found[2]) if found else 0
+        stats = source.info("commandstats").get("cmdstat_pttl")
+        return stats["calls"] + stats["rejected_calls"] if stats else 0
 
     proxy.client().mset({"a": 1, "b": 2, "c": 3, SHARED_KEYS["plan"]: "{}"})
     move.begin()
